@@ -39,6 +39,7 @@ _SEGMENT_PIXELS = 6e6
 _BLOCK_CELLS = 256  # to a side
 _SUPPORT_GROUP = 256  # metres
 _BYTES_A_RETURN = 56
+_EDGE = 0.01  # metres by which the bounds of two tiles that abut may overlap, each
 _PART_RECORDS = 2_000_000  # a second of work, which is as long as the other workers may wait
 
 
@@ -136,16 +137,19 @@ class Plan:
         return fixed + max(areas) * self.delivery.density * _BYTES_A_RETURN / 1e9
 
     def tiles(self) -> Iterator[Tile]:
-        """The tiles as they are read: with intensity, and in COPC by the nodes needed."""
-        for tile in self.delivery.tiles:
+        """The tiles as they are read: with the fields, and in COPC the nodes, that are needed.
+
+        Times tell copies and flights apart where files overlap, and drifts in intensity.
+        """
+        tiles, intensity = self.delivery.tiles, self.predictors.intensity
+        for tile, timed in zip(tiles, (_may_overlap(tiles) | intensity).tolist(), strict=True):
             ranges = None
             plain = tile.format == "las" and tile.filters is None and tile.splittable
             if self.extent is not None and plain and tile.bounds_trusted:
                 near = self._needed[meets(self._needed, tile.bounds)]
                 ranges = ranges_within(tile, near) if len(near) else None
-            changes = self.predictors.intensity, ranges
-            key = digest(tile.fingerprint, changes)
-            yield replace(tile, intensity=changes[0], ranges=ranges, fingerprint=key)
+            key = digest(tile.fingerprint, intensity, timed, ranges)
+            yield replace(tile, intensity=intensity, timed=timed, ranges=ranges, fingerprint=key)
 
     @cached_property
     def _needed(self) -> NDArray[np.float64]:
@@ -247,6 +251,15 @@ class Plan:
     def _rasters(self, bounds: Bounds) -> tuple[RasterSource | None, RasterSource | None]:
         surface, dtm = self.delivery.surface, self.delivery.dtm
         return surface and surface.within(bounds), dtm and dtm.within(grow(bounds, scene.DTM_GAP))
+
+
+def _may_overlap(tiles: Sequence[Tile]) -> NDArray[np.bool_]:
+    """Which tiles share more than an edge with another. Where any bounds are in doubt, all may."""
+    if not all(tile.bounds_trusted for tile in tiles):
+        return np.ones(len(tiles), np.bool_)
+    boxes = np.reshape([grow(tile.bounds, -_EDGE) for tile in tiles], (-1, 4))
+    shapes = shapely.box(*boxes.T)
+    return np.bincount(shapely.STRtree(shapes).query(shapes)[0], minlength=len(tiles)) > 1
 
 
 def _envelope(windows: Sequence[Bounds]) -> Bounds:

@@ -150,7 +150,8 @@ class Schedule:
     def _work(self) -> None:
         while self._queue or self._ready or self._running:
             while len(self._running) < self.workers.slots and (self._queue or self._ready):
-                if self._ready:
+                # Some jobs are kept for when the last tile is being decoded, and all others wait.
+                if len(self._ready) > 2 * self.workers.slots or not self._queue:
                     self._start_job(*self._ready.popleft())
                 else:
                     self._start_decoding()

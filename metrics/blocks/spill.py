@@ -147,7 +147,7 @@ def spill(tile: Tile, start: int, stop: int | None, path: Path, ground: bool) ->
     indices, chunks = [np.empty((0, 4), np.int64)], []
     try:
         with cache.appearing(path) as temporary, temporary.open("wb") as file:
-            for points in read_points(tile, start=start, stop=stop):
+            for points in read_points(tile, start=start, stop=stop, time=tile.timed):
                 if not len(points):
                     chunks.append(Footprint(dropped=dict(points.dropped)))
                     continue

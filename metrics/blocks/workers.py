@@ -19,16 +19,19 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from importlib import import_module
 from multiprocessing.process import BaseProcess
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import psutil
 from threadpoolctl import threadpool_limits
 
 from ..errors import DeliveryError
+
+if TYPE_CHECKING:
+    from multiprocessing.synchronize import Semaphore
 
 _MAIN_MEMORY = 0.4  # GB
 _MOST_WORKERS = 61  # the limit of a process pool on Windows
@@ -39,7 +42,8 @@ _CONNECT_SECONDS = 20
 _WORKER_SECONDS = 3600  # a batch queue may take its time to start the first worker
 _MALLOC_OPTIONS = {-1: 128 << 20, -3: 32 << 20}  # glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
 _ONE_ARENA = {-8: 1}  # its M_ARENA_MAX: or each thread would keep 100 MB that it has freed
-_early: list[tuple[int, ProcessPoolExecutor, set[BaseProcess]]] = []  # of a head start
+_SPAWN = multiprocessing.get_context("spawn")
+_early: list[tuple[int, ProcessPoolExecutor, Semaphore, set[BaseProcess]]] = []  # a head start
 
 
 class Workers(Protocol):
@@ -119,9 +123,8 @@ class _Threads:
         return self.pool.submit(function, *arguments)
 
 
-def _new_pool(count: int) -> ProcessPoolExecutor:
-    context = multiprocessing.get_context("spawn")
-    return ProcessPoolExecutor(count, context, initializer=_start_worker)
+def _new_pool(count: int, turns: Semaphore | None = None) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(count, _SPAWN, _start_worker, (turns,))
 
 
 def _tune_malloc(options: dict[int, int]) -> None:
@@ -130,12 +133,11 @@ def _tune_malloc(options: dict[int, int]) -> None:
             ctypes.CDLL(None).mallopt(option, size)
 
 
-def _start_worker() -> None:
+def _start_worker(turns: Semaphore | None) -> None:
     """Keep to one thread, leave Ctrl-C to the main process, and never outlive it."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for libraries that are yet to load
     threadpool_limits(1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    atexit.register(gc.freeze)  # the main process waits while a worker collects its garbage
     _tune_malloc(_MALLOC_OPTIONS)  # keep one block's memory for the next
 
     def watch() -> None:
@@ -144,7 +146,11 @@ def _start_worker() -> None:
             os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-    _load_libraries()
+    gc.disable()  # what the libraries make is there to stay
+    with turns or nullcontext():
+        _load_libraries()
+    gc.freeze()
+    gc.enable()
 
 
 def _load_libraries() -> None:
@@ -176,10 +182,11 @@ def head_start(workers: int | None, memory: float | None, scheduler: str | None)
         with suppress(DeliveryError):  # `measure` will say what is wrong
             count = count_workers(workers, memory, _USUAL_NEED)
     if count > 1:
-        before, pool = set(multiprocessing.active_children()), _new_pool(count)
-        for _ in range(min(count, _cores() - 1, _MOST_EARLY)):
+        turns = _SPAWN.Semaphore(_cores() - 1)  # one core stays with this process
+        before, pool = set(multiprocessing.active_children()), _new_pool(count, turns)
+        for _ in range(min(count, _MOST_EARLY)):
             pool.submit(int)  # any task starts a process
-        _early.append((count, pool, set(multiprocessing.active_children()) - before))
+        _early.append((count, pool, turns, set(multiprocessing.active_children()) - before))
     try:
         yield
     finally:
@@ -189,8 +196,9 @@ def head_start(workers: int | None, memory: float | None, scheduler: str | None)
 def _take_early(wanted: int) -> ProcessPoolExecutor | None:
     """The pool of a head start, if it has the wanted size. Another is ended."""
     if _early:
-        count, pool, started = _early.pop()
+        count, pool, turns, started = _early.pop()
         if count == wanted:
+            turns.release()
             return pool
         for process in started:
             process.terminate()

@@ -52,8 +52,8 @@ class Tile:
         The user's PDAL filters as JSON, if any.
     screen
         Which of its records are dropped.
-    intensity
-        Whether intensities are read.
+    intensity, timed
+        Whether intensities are read, and whether measuring needs the GPS times.
     ranges
         The only records that are read, as pairs of start and stop. By default, all.
     """
@@ -70,6 +70,7 @@ class Tile:
     filters: str | None = None
     screen: Screen = field(default_factory=Screen)
     intensity: bool = False
+    timed: bool = True
     ranges: tuple[tuple[int, int], ...] | None = None
 
 

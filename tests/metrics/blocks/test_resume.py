@@ -259,7 +259,7 @@ import multiprocessing, sys
 from standwise.metrics.blocks import workers
 workers._cores = lambda: 2
 with workers.head_start(2, None, None):
-    (early,) = multiprocessing.active_children()
+    early, _ = multiprocessing.active_children()
     assert "numpy" not in sys.modules
     if {workers}:
         from tests.metrics.hills import run
