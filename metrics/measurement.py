@@ -197,7 +197,7 @@ class Measurement:
         columns: Sequence[str] | None = None,
         *,
         geometry: bool = True,
-        bounds: Bounds | None = None,
+        bounds: Bounds | NDArray[np.float64] | None = None,
     ) -> Iterator[GeoDataFrame]:
         """The crown segments, block by block.
 
@@ -211,7 +211,7 @@ class Measurement:
         geometry
             Without it, the tables are plain DataFrames.
         bounds
-            Only the segments whose bounding boxes meet these.
+            Only the segments whose bounding boxes meet these, or any of several rows of them.
         """
         import pandas as pd
 
@@ -220,12 +220,15 @@ class Measurement:
             [*fixed, *(self._predictors if columns is None else columns)],
             [*fixed, *self._predictors],
         )
+        places = None if bounds is None else np.reshape(bounds, (-1, 4))
         for path, extent in self._segments:
-            if bounds is not None and not meets(np.array([extent]), bounds)[0]:
+            near = None if places is None else places[meets(places, extent)]
+            if near is not None and not len(near):
                 continue
             arrays = cache.load(path, [*wanted, "boxes", *["outlines", "outline_ends"] * geometry])
-            boxes = arrays["boxes"]
-            rows = np.arange(len(boxes)) if bounds is None else np.flatnonzero(meets(boxes, bounds))
+            rows = np.arange(len(boxes := arrays["boxes"]))
+            if near is not None:
+                rows = rows[np.any([meets(boxes, place) for place in near], axis=0)]
             if not len(rows):
                 continue
             table = pd.DataFrame({name: arrays[name][rows] for name in wanted})

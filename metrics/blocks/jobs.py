@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -11,8 +13,9 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from ..crowns import Canopy, Cover, SegmentSettings, find_segments
-from ..crowns.settings import FILL_DISTANCE
+from ..crowns import Canopy, Cover, Segments, SegmentSettings, find_segments
+from ..crowns.segments import NarrowMarginError
+from ..crowns.settings import FILL_DISTANCE, usual_margin
 from ..grid import Bounds, Grid, grow
 from ..points.kernel import COUNTS, Predictors, summarise
 from ..points.returns import TICKS, Z, take_rows
@@ -218,18 +221,13 @@ class SegmentJob:
         return [grow(self.core, self.settings.margin(self.max_height))]
 
     def run(self, source: Source, forest: Any, stands: NearStands, summary: Summary) -> Arrays:
-        scene = source.scene(self.windows[0])
-        returns, pixels = scene.returns, scene.coverage.grid
-        summary.add(
-            scene, label_cells(returns, scene.window, Grid.covering(self.core, CORE_STEP)) >= 0
-        )
-        if not scene.coverage.covered.any():
-            return {}
-        cover = Cover(scene.coverage.covered, pixels.west, pixels.north, pixels.cell)
-        mask = None if forest is None else shapely.get_parts(forest)
-        canopy = self._canopy(scene, source)
-        segments = find_segments(canopy, self.core, self.settings, cover=cover, mask=mask)
-        if not len(segments):
+        found = None
+        with suppress(NarrowMarginError):
+            found = self._segment(source, forest, usual_margin(self.settings))
+        scene, segments = found or self._segment(source, forest, math.inf)
+        returns, core = scene.returns, Grid.covering(self.core, CORE_STEP)
+        summary.add(scene, label_cells(returns, scene.window, core) >= 0)
+        if not segments:
             return {}
         boxes = shapely.bounds(segments.geometry)
         summary.bounds = (*boxes[:, :2].min(axis=0).tolist(), *boxes[:, 2:].max(axis=0).tolist())
@@ -254,11 +252,27 @@ class SegmentJob:
             arrays[name] = column.astype(np.int32 if name in COUNTS else np.float32)
         return arrays
 
-    def _canopy(self, scene: Scene, source: Source) -> Canopy:
+    def _segment(self, source: Source, forest: Any, margin: float) -> tuple[Scene, Segments | None]:
+        """Look no further than `margin` beyond the core, and never beyond the job's window."""
+        if margin >= (whole := self.settings.margin(self.max_height)):
+            margin = math.inf
+        window = grow(self.core, min(margin, whole))
+        scene = source.scene(window)
+        covered, pixels = scene.coverage.covered, scene.coverage.grid
+        if not covered.any():
+            return scene, None
+        cover = Cover(covered, pixels.west, pixels.north, pixels.cell)
+        mask = None if forest is None else shapely.get_parts(forest)
+        canopy = self._canopy(scene, source, window)
+        return scene, find_segments(
+            canopy, self.core, self.settings, cover=cover, mask=mask, margin=margin
+        )
+
+    def _canopy(self, scene: Scene, source: Source, window: Bounds) -> Canopy:
         size, pixels = self.settings.resolution, scene.coverage.grid
         # At the edge of a delivery, most of the window is empty.
         reach = grow(scene.coverage.extent().bounds, 2 * FILL_DISTANCE + 4 * size)
-        low, high = np.maximum(self.windows[0], reach), np.minimum(self.windows[0], reach)
+        low, high = np.maximum(window, reach), np.minimum(window, reach)
         wide = low[0], low[1], high[2], high[3]
         if source.surface is not None:
             corner = pixels.west, pixels.north

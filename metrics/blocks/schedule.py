@@ -26,7 +26,7 @@ from ..sources.crs import union
 from ..terrain.surface import FRINGE
 from . import cache
 from .findings import outgrows_header
-from .jobs import Job, Summary, SupportJob, run_task
+from .jobs import Job, SegmentJob, Summary, SupportJob, run_task
 from .ledger import Entry, Ledger
 from .plan import Plan, part_ranges
 from .spill import Footprint, spill
@@ -127,7 +127,9 @@ class Schedule:
         if awaited := [entry for entry in new or useful if entry in self._decoding]:
             self._waiting[max(awaited, key=self._rank)].append(item)
         else:
-            self._ready.append((item, [entry for entry in useful if entry.scratch]))
+            # Segments take longest, so they go first, and small jobs fill the end.
+            line_up = self._ready.appendleft if isinstance(job, SegmentJob) else self._ready.append
+            line_up((item, [entry for entry in useful if entry.scratch]))
 
     def _inputs(self, job: Job, entries: list[Entry]) -> str:
         return self.plan.inputs(job, [entry.key for entry in entries])

@@ -1,5 +1,6 @@
 """The segments of one block."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,16 +8,20 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from ..grid import Bounds
+from ..grid import Bounds, grow
 from ..points.shapes import polygonal
 from .canopy import Canopy, Floats, Integers
 from .region import Cover, Polygons, clip_cells, forest_pixels, forest_within
-from .settings import SegmentSettings
+from .settings import SegmentSettings, top_margin
 from .tops import add_spare_tops, find_tops
 from .voronoi import Voronoi
 
 # Ids have at most 15 digits, which spreadsheets keep, and repeat only after 9,900 km at 0.33 m.
 ID_BASE = 30_000_000
+
+
+class NarrowMarginError(Exception):
+    """What lies beyond the margin may change the block's segments."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +85,7 @@ def find_segments(
     *,
     cover: Cover,
     mask: Polygons | None = None,
+    margin: float = math.inf,
 ) -> Segments:
     """Find the tops in a block, and their Voronoi cells clipped to the covered forest.
 
@@ -96,6 +102,13 @@ def find_segments(
         Where the delivery has data.
     mask
         The forest polygons. Without them everything covered is forest.
+    margin
+        How far they extend, if that is less.
+
+    Raises
+    ------
+    NarrowMarginError
+        If that margin turns out not to be enough.
 
     Examples
     --------
@@ -114,7 +127,11 @@ def find_segments(
     if not inside.any():
         return _no_segments()
     smooth = replace(canopy, values=np.where(inside, canopy.smoothed().values, np.float32("nan")))
-    rows, columns = add_spare_tops(smooth, *find_tops(smooth, settings))
+    rows, columns = find_tops(smooth, settings)
+    if math.isinf(margin):
+        rows, columns = add_spare_tops(smooth, rows, columns)
+    elif not _settled(smooth, rows, columns, core, settings, margin):
+        raise NarrowMarginError
 
     x, y = canopy.x[columns], canopy.y[rows]
     west, south, east, north = core
@@ -146,6 +163,30 @@ def find_segments(
         geometry=geometry[kept],
         _locator=_Locator(voronoi, segment, np.append(cut[kept], False), region),
     )
+
+
+def _settled(
+    canopy: Canopy,
+    rows: Integers,
+    columns: Integers,
+    core: Bounds,
+    settings: SegmentSettings,
+    margin: float,
+) -> bool:
+    """Whether the tops within two reaches of the core are certain, and leave no room for spares."""
+    certain = margin - top_margin(settings, float(np.nanmax(canopy.values)))
+    if certain < 2 * settings.reach:
+        return False
+
+    def within(distance: float) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        (west, south, east, north), x, y = grow(core, distance), canopy.x, canopy.y
+        return (y >= south) & (y <= north), (x >= west) & (x <= east)
+
+    down, across = within(certain)
+    known = down[rows] & across[columns]
+    values = np.where(np.outer(*within(2 * settings.reach)), canopy.values, np.float32("nan"))
+    tops = add_spare_tops(replace(canopy, values=values), rows[known], columns[known])
+    return bool(len(tops[0]) == known.sum())
 
 
 def _no_segments() -> Segments:

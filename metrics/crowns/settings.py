@@ -15,6 +15,7 @@ SPARE_DISTANCE = 18.0
 
 RESOLUTIONS = (0.1, 4.0)
 MAX_WINDOW = 200.0
+_USUAL_HEIGHT = 65.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +69,15 @@ class SegmentSettings:
         A segment ends within one reach of its top, and a rival top lies within one more. Whether
         that rival is a spare top depends on the tops around its square, and those on their windows.
         """
-        smoothing = FILL_DISTANCE + 4 * self.resolution
-        window = self.window(max_height) / 2 + self.min_distance
-        return 2 * self.reach + SPARE_SQUARE + SPARE_DISTANCE + window + smoothing
+        return 2 * self.reach + SPARE_SQUARE + SPARE_DISTANCE + top_margin(self, max_height)
+
+
+def top_margin(settings: SegmentSettings, height: float) -> float:
+    """How far around a pixel heights decide whether it is a top, if it is no higher than given."""
+    smoothing = FILL_DISTANCE + 4 * settings.resolution
+    return settings.window(height) / 2 + settings.min_distance + smoothing
+
+
+def usual_margin(settings: SegmentSettings) -> float:
+    """The part of `SegmentSettings.margin` that is enough without spare tops or giant trees."""
+    return 2 * settings.reach + top_margin(settings, _USUAL_HEIGHT)

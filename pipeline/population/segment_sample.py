@@ -175,7 +175,7 @@ def _near(survey: Survey, ground: Any) -> tuple[pd.DataFrame, Any]:
     for measurement in filter(None, (survey.measurement, survey.clipped)):
         # Where the delivery has segments, those of the clips are left out.
         taken = shapely.STRtree([shape for part in parts for shape in part.geometry])
-        for block in measurement.segments(metrics, bounds=tuple(shapely.total_bounds(ground))):
+        for block in measurement.segments(metrics, bounds=shapely.bounds(ground)):
             shapes = block.geometry.to_numpy()
             rows = index.query(shapes, "intersects")[0], taken.query(shapes, "intersects")[0]
             parts.append(block.iloc[np.setdiff1d(*rows)])

@@ -52,8 +52,8 @@ def _blocks(survey: Survey, columns: Sequence[str]) -> Iterator[UnitBlock]:
     forests = (stands.forest, stands.exclusive if overlapping else stands.forest)
     empty = [_only(forest, ~has) for forest, has in zip(forests, held, strict=True)]
     if len(empty[0]) or len(empty[1]):
-        bounds = shapely.total_bounds([*empty[0].geometries, *empty[1].geometries])
-        for table in measurement.segments(metrics, bounds=tuple(bounds)):
+        bounds = shapely.bounds([*empty[0].geometries, *empty[1].geometries])
+        for table in measurement.segments(metrics, bounds=bounds):
             own, once = (_shared(table.geometry.to_numpy(), tree) for tree in empty)
             if len(own.unit) or len(once.unit):
                 yield block(table, np.full(len(table), -1), (own, once))

@@ -7,6 +7,7 @@ import pytest
 import shapely
 
 from standwise.metrics import DeliveryError, SegmentSettings, Support, measure, open_delivery
+from standwise.metrics.sources.clouds.reader import read_points
 
 from .hills import (
     EAST,
@@ -104,6 +105,38 @@ def test_segments_share_out_the_returns(whole):
     touching = table.segment_id[table.intersects(SUPPORTS[0].geometry)]
     assert set(touching) <= set(near.segment_id)
     assert len(near) < 2 * len(touching)
+    boxes = [support.bounds for support in SUPPORTS]
+    each = {i for box in boxes for own in whole.segments(bounds=box) for i in own.segment_id}
+    assert sorted(pd.concat(whole.segments(bounds=np.array(boxes))).segment_id) == sorted(each)
+
+
+def test_segments_are_found_again_where_the_usual_margin_is_too_narrow(tmp_path, monkeypatch):
+    x, y = samples.centres(WEST, NORTH, size=256)
+    crowns = 20 + 6 * np.sin(x / 1.7) * np.sin(y / 1.9)
+    heights = np.where(y > CORNER[1], crowns, 5 + (x - WEST + y - NORTH + 256) / 20)
+    delivery = open_delivery(chm=write_raster(tmp_path / "a.tif", heights, west=WEST, north=NORTH))
+
+    def segments(name):
+        found = measure(delivery, tmp_path / name, segments=SegmentSettings(), workers=1)
+        return pd.concat(found.segments(["n"], geometry=False))
+
+    usual = segments("usual")
+    monkeypatch.setattr("standwise.metrics.blocks.jobs.usual_margin", lambda settings: np.inf)
+    pd.testing.assert_frame_equal(usual, segments("whole"))
+    assert usual["area"].sum() == pytest.approx(256**2)
+
+
+@pytest.mark.parametrize(("buffer", "intensity"), [(0, False), (0, True), (5, False)])
+def test_times_are_read_only_for_overlaps_and_intensity(tmp_path, monkeypatch, buffer, intensity):
+    asked = set()
+
+    def read(tile, *, time, **others):
+        asked.add(time)
+        return read_points(tile, time=time, **others)
+
+    monkeypatch.setattr("standwise.metrics.blocks.spill.read_points", read)
+    run(write_tiles(tmp_path / "tiles", hills(), [128], buffer=buffer), intensity=intensity)
+    assert asked == {bool(buffer or intensity)}
 
 
 @pytest.mark.parametrize("workers", [1, 2])

@@ -1,3 +1,4 @@
+import math
 from itertools import pairwise, product
 
 import numpy as np
@@ -8,6 +9,8 @@ from hypothesis import strategies as st
 from scipy.ndimage import median_filter
 
 from standwise.metrics.crowns import Canopy, Cover, SegmentSettings, find_segments
+from standwise.metrics.crowns.segments import NarrowMarginError
+from standwise.metrics.crowns.settings import usual_margin
 from standwise.metrics.crowns.tops import find_tops, tie_break
 from standwise.metrics.crowns.voronoi import Voronoi
 from standwise.metrics.errors import DeliveryError
@@ -91,11 +94,11 @@ def test_heights_spread_three_metres_into_a_gap():
     assert Canopy(values, 0, 0, 1.0).smoothed().values[4].tolist() == [7] * 5 + [0] * 7
 
 
-def segment(heights, pixel=1.0, *, block=None, mask=None, rule=DEFAULT):
-    """Segment a CHM block by block, each block seeing its margin and no more."""
+def segment(heights, pixel=1.0, *, block=None, mask=None, rule=DEFAULT, narrow=math.inf):
+    """Segment a CHM block by block, each block seeing its margin, or a `narrow` one, alone."""
     height, width = heights.shape
     block = block or max(heights.shape)
-    margin = int(np.ceil(rule.margin(np.nanmax(heights, initial=0)) / pixel))
+    margin = int(np.ceil(min(rule.margin(np.nanmax(heights, initial=0)), narrow) / pixel))
     padded = np.pad(heights, (margin, margin + block), constant_values=np.nan)
     found = []
     for i, j in product(range(0, height, block), range(0, width, block)):
@@ -105,7 +108,7 @@ def segment(heights, pixel=1.0, *, block=None, mask=None, rule=DEFAULT):
         wide = tuple(np.add(core, [-pad, -pad, pad, pad]))
         canopy = Canopy.from_raster(seen, wide[0], wide[3], pixel, wide, rule.resolution)
         cover = Cover(~np.isnan(seen), wide[0], wide[3], pixel)
-        found.append(find_segments(canopy, core, rule, cover=cover, mask=mask))
+        found.append(find_segments(canopy, core, rule, cover=cover, mask=mask, margin=narrow))
     return found
 
 
@@ -156,6 +159,20 @@ def test_segments_tile_the_covered_area_whatever_the_blocks(scene):
     for name in ("id", "top_x", "top_y", "top_z"):
         np.testing.assert_array_equal(joined(blocks, name), joined(whole, name))
     np.testing.assert_allclose(joined(blocks, "area"), joined(whole, "area"), atol=1e-6)
+
+
+@pytest.mark.parametrize("scene", [name for name in SCENES if "slope" not in name])
+def test_the_usual_margin_gives_the_same_segments(scene):
+    heights = SCENES[scene]()
+    whole, blocks = segment(heights), segment(heights, block=53, narrow=usual_margin(DEFAULT))
+    np.testing.assert_array_equal(joined(blocks, "id"), joined(whole, "id"))
+    np.testing.assert_allclose(joined(blocks, "area"), joined(whole, "area"), atol=1e-6)
+
+
+@pytest.mark.parametrize("heights", [SCENES["slope without a maximum"](), 2 * SCENES["forest"]()])
+def test_spare_tops_and_giant_trees_need_the_whole_margin(heights):
+    with pytest.raises(NarrowMarginError):
+        segment(heights, block=53, narrow=usual_margin(DEFAULT))
 
 
 def test_a_point_goes_to_the_segment_that_contains_it():
