@@ -75,13 +75,13 @@ def _write(
     inventory: Inventory, copies: Iterable[Path], folder: OutputFolder, resources: Resources
 ) -> None:
     drafts = folder.drafts
-    fit = start_fit(inventory, drafts / FIT, resources)
     rasters = start_rasters(inventory, folder.scratch, resources)
+    fit = start_fit(inventory, drafts / FIT, resources)
+    write_tables(inventory, drafts)
     layers = map_layers(inventory, resources)
     for name in resources.steps("Writing layers", list(layers.frames)):
         write_layer(drafts / GEOPACKAGE, name, layers.frames[name], points=name == PLOTS)
     write_segments(inventory, drafts / GEOPACKAGE, resources)
-    write_tables(inventory, drafts)
     for path in (*copies, *rasters):
         path.replace(drafts / path.name)
     notes = gravest_first(

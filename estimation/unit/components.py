@@ -15,6 +15,7 @@ from ..arrays import Floats, Ints
 from .posterior import Posterior
 
 _ELEMENTS = 1 << 21
+_DIRECTIONS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,16 +164,15 @@ class Mixtures:
         effects = branch.effects[seen]
         gamma = c * branch.a
         by_direction = np.column_stack([scale @ gamma, weight @ gamma, branch.g3])
+        loadings = loadings[:, seen]
+        known, share, g3 = _square_sums(loadings, effects, by_direction).T
+        self.g1[:-1] -= known
+        self.gamma[:-1] += share / np.maximum(variance, 1e-300)
+        self.g3[:-1] += g3
         means = effects @ branch.effect.T
         shifts = c.T[:, :, None] * branch.s[:, None, :-1]
         shifts = effects @ shifts.reshape(-1, nodes * terms)
-        for rows, part in _batches(loadings[:, seen], nodes * terms):
-            squares = part @ effects
-            squares.data **= 2  # `power` would first sort each row
-            known, share, g3 = (squares @ by_direction).T
-            self.g1[rows] -= known
-            self.gamma[rows] += share / np.maximum(variance[rows], 1e-300)
-            self.g3[rows] += g3
+        for rows, part in _batches(loadings, nodes * terms):
             mean = part @ means
             self.mean[rows] += mean @ weight
             self.spread.linear[rows] += 2.0 * (mean * weight) @ theta
@@ -191,6 +191,19 @@ class Mixtures:
         if self.model.branches[0].sandwich is not None:
             g2 = np.maximum(g2, self.clustered(z, mixture))
         return estimate, g2, self.spread(z, mixture) if self.model.integrated else np.zeros(len(x))
+
+
+def _square_sums(loadings: sparse.csr_array, effects: sparse.csr_array, weights: Floats) -> Floats:
+    """``(loadings @ effects)**2 @ weights``. Successive directions fill a few rows of `effects`."""
+    sums = np.zeros((loadings.shape[0], weights.shape[1]))
+    by_effect, by_direction = loadings.tocsc(), effects.tocsc()
+    for start in range(0, len(weights), _DIRECTIONS):
+        own = by_direction[:, start : start + _DIRECTIONS]
+        reached = np.unique(own.indices)
+        dense = own[reached].toarray(order="C")
+        for rows, part in _batches(by_effect[:, reached].tocsr(), _DIRECTIONS):
+            sums[rows] += (part @ dense) ** 2 @ weights[start : start + _DIRECTIONS]
+    return sums
 
 
 def _batches(matrix: sparse.csr_array, width: int) -> Iterator[tuple[Ints, sparse.csr_array]]:

@@ -1,12 +1,13 @@
 """What the wall-to-wall metrics tell of how much stands differ, for ``prior = "auto"``."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 from standwise.estimation.population import Units
 from standwise.estimation.unit.canopy import FORM_METRICS, learn_canopy
 
 from ..population.store import Store
 from ..population.survey import Survey
+from ..resources import Resources
 from .plot_model import PlotModel
 
 _MAIN = ("first_mean_z", "first_mean_square_z")
@@ -28,18 +29,21 @@ def canopy_metrics(survey: Survey, model: PlotModel) -> CanopyMetrics:
     return main, tuple(name for name in survey.candidates if name in bands and name not in main)
 
 
-def canopy_shares(survey: Survey, units: Store, metrics: CanopyMetrics) -> dict[str, float]:
+def canopy_shares(
+    survey: Survey, units: Store, metrics: CanopyMetrics, resources: Resources
+) -> dict[str, float]:
     """The share of each metric of form that lies between stands, over whole cells within one."""
     main, form = metrics
     whole = survey.measurement.grid.cell**2 * (1 - 1e-6)
 
-    def chunks() -> Iterator[Units]:
-        for block in units.blocks():
-            pairs = block.pairs[1]
-            pairs = pairs.take((pairs.area >= whole) & (block.measured[pairs.unit] >= whole))
-            yield Units(block.rows(pairs.unit, [*main, *form]), pairs.stand, pairs.area)
+    def whole_cells(number: int) -> Units:
+        block = units.block(number)
+        pairs = block.pairs[1]
+        pairs = pairs.take((pairs.area >= whole) & (block.measured[pairs.unit] >= whole))
+        return Units(block.rows(pairs.unit, [*main, *form]), pairs.stand, pairs.area)
 
-    return learn_canopy(chunks(), main, form) if form else {}
+    chunks = resources.here.map(whole_cells, ((number,) for number in range(units.count)))
+    return learn_canopy(chunks, main, form) if form else {}
 
 
 def resized(shares: Mapping[str, float] | None, ratio: float) -> dict[str, float]:

@@ -128,8 +128,7 @@ def fit_models(
     if cut:
         stores["pieces"] = gather_pieces(survey, columns, stores["cells"], resources, notes)
     units = stand_units(stores)
-    tasks = {own: (survey, units, own) for own in metrics}
-    shares = dict(zip(tasks, resources.here.map(canopy_shares, tasks.values()), strict=True))
+    shares = {own: canopy_shares(survey, units, own, resources) for own in dict.fromkeys(metrics)}
     models = [replace(m, canopy=shares[own]) for m, own in zip(models, metrics, strict=True)]
     return models or [build_model(survey, name, units) for name in names], stores
 

@@ -168,7 +168,9 @@ def _areas(frame: gpd.GeoDataFrame, path: Path, notes: list[Note]) -> Any:
         reason = shapely.is_valid_reason(geometries[invalid][0]).split("[")[0].lower()
         message = f"{path.name}: the polygons in {list_rows(frame, invalid)} were repaired"
         notes.append(Note("repaired-polygons", f"{message} ({reason}).", int(invalid.sum())))
-    return repair(geometries)
+    doubtful = invalid | ~np.isin(shapely.get_type_id(geometries), (_POLYGON, _MULTIPOLYGON))
+    geometries[doubtful] = repair(geometries[doubtful])
+    return geometries
 
 
 def repair(geometries: Any) -> Any:
