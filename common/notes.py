@@ -13,7 +13,7 @@ class Note:
     code
         A stable name for programs, such as ``"noise-points"``.
     message
-        A whole sentence for people. Its words may change, so no logic reads them.
+        A whole sentence for people. Its words may change, so programs should go by the code.
     count
         How many points, files or rows it concerns, where that can be counted.
     warning

@@ -162,7 +162,7 @@ class Problem:
 
     @property
     def floored(self) -> bool:
-        """Whether `nonnegative` applies. It does not to a response that is made of deviations."""
+        """Whether `nonnegative` applies. It does not if a plot's own value is below 0."""
         return self.nonnegative and bool(self.response[self.field].min() >= 0)
 
     @property

@@ -18,6 +18,7 @@ from standwise.estimation.formulas.formula import parse_formula, require_full_ra
 from standwise.metrics.inspection import Inspection, inspect_delivery
 
 from ..errors import Problems, ProjectError
+from ..fitting.levels import covered_enough
 from ..fitting.requirements import admit_plots
 from ..inputs.clips import of_clips, open_clips
 from ..inputs.covariates import fit_on_plots
@@ -284,8 +285,9 @@ def _count_stands(
     share[cut] = shapely.area(shapely.intersection(stands.forest[cut], grown)) / areas[cut]
     outside, partly = share == 0, (share > 0) & (share < 0.99)
     least = project.stands.min_coverage
-    hardly = partly & (share < least)
-    if hardly.any() and share[areas > 0].max() < least:
+    enough = covered_enough(share, least)
+    hardly = partly & ~enough
+    if hardly.any() and not enough[areas > 0].any():
         problems.add(
             f"The delivery covers no stand enough for an estimate: {share[areas > 0].max():.1%} at "
             f"most, where min_coverage under [stands] asks for {least:.0%}. Give the whole "

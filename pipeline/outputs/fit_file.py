@@ -30,14 +30,14 @@ _T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False)
-class Outlines:
+class PackedShapes:
     """Polygons as WKB, end to end, so that a few can be had without the rest."""
 
     wkb: NDArray[np.uint8]
     ends: Ints
 
     @classmethod
-    def of(cls, polygons: Any) -> "Outlines":
+    def of(cls, polygons: Any) -> "PackedShapes":
         """Pack an array of shapely polygons."""
         parts = shapely.to_wkb(polygons)
         ends = np.cumsum([0, *map(len, parts)])
@@ -67,8 +67,8 @@ class Ground:
     bounds: Floats
     drawn_area: Floats
     forest_area: Floats
-    forest: Outlines
-    exclusive: Outlines | None
+    forest: PackedShapes
+    exclusive: PackedShapes | None
     min_coverage: float
     plot_ids: NDArray[np.str_]
     plot_centres: Floats

@@ -21,7 +21,7 @@ from ..fitting.segment_jobs import ON_SEGMENTS
 from ..population.store import stand_units
 from ..population.survey import Survey
 from ..resources import Resources
-from .fit_file import FitFile, Ground, Outlines, Shown, StoredFit, StoredParts, UnitPlaces
+from .fit_file import FitFile, Ground, PackedShapes, Shown, StoredFit, StoredParts, UnitPlaces
 from .qgis.attribute_themes import theme_of
 
 
@@ -55,8 +55,8 @@ def _ground(survey: Survey) -> Ground:
         bounds=shapely.bounds(drawn),
         drawn_area=shapely.area(drawn),
         forest_area=shapely.area(stands.forest),
-        forest=Outlines.of(stands.forest),
-        exclusive=None if stands.exclusive is None else Outlines.of(stands.exclusive),
+        forest=PackedShapes.of(stands.forest),
+        exclusive=None if stands.exclusive is None else PackedShapes.of(stands.exclusive),
         min_coverage=survey.project.stands.min_coverage,
         plot_ids=np.array(plots.ids, dtype=str),
         plot_centres=np.column_stack([plots.x, plots.y]),
