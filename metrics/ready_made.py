@@ -5,6 +5,8 @@ from __future__ import annotations
 import threading
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +28,7 @@ from .points.kernel import SHARES
 from .rasters.cog import optimise, write_cog
 from .rasters.shares import cell_shares
 from .sources.files import digest
+from .sources.mosaics.datasets import read_ahead
 from .sources.mosaics.raster import Pixels, RasterSource
 from .supports import Support
 
@@ -68,10 +71,9 @@ def measure_ready_made(plan: Plan, progress: Progress) -> Measurement:
                 window, values, coverage, [supports[i] for i in own], forest
             )
 
-    def windows() -> Iterator[tuple[Grid, Pixels]]:
-        parts = [w for w in grid.windows(_WINDOW) if extent is None or extent.part_of(w.bounds)]
-        for done, window in enumerate(parts, 1):
-            values, coverage = _read(source, names, window, cut)
+    def windows(parts: list[Grid], read: Iterator[Pixels]) -> Iterator[tuple[Grid, Pixels]]:
+        for done, (window, bands) in enumerate(zip(parts, read, strict=True), 1):
+            values, coverage = _usable(source, bands, names, window, cut)
             average(window, values, coverage)
             fraction = np.ones(window.shape)
             if forest is not None and coverage.any():
@@ -86,10 +88,12 @@ def measure_ready_made(plan: Plan, progress: Progress) -> Measurement:
     path, plain = (plan.folder / "rasters" / f"{name}-{key}.tif" for name in ("metrics", "plain"))
     if plan.cells:
         if not plain.exists():
-            write_cog(plain, grid, (*names, *SHARES), windows(), plain=True)
+            parts = [w for w in grid.windows(_WINDOW) if extent is None or extent.part_of(w.bounds)]
+            with closing(read_ahead(partial(_read, source), parts)) as read:
+                write_cog(plain, grid, (*names, *SHARES), windows(parts, read), plain=True)
         cache.prune(path.parent, {path.name, plain.name})
     for window in list(waiting):
-        average(window, *_read(source, names, window, cut))
+        average(window, *_usable(source, _read(source, window), names, window, cut))
     if not kept.exists():
         cache.save(kept, {}, {"metrics": rows})
     if not plan.cells:
@@ -143,12 +147,15 @@ def all_zero(values: Pixels) -> NDArray[np.bool_]:
     return np.asarray(np.isfinite(values).any(axis=0) & ~np.nan_to_num(values).any(axis=0))
 
 
-def _read(
-    source: RasterSource, names: Sequence[str], window: Grid, cut: Area | None
+def _read(source: RasterSource, window: Grid) -> Pixels:
+    return source.read(window.west, window.north, window.cell, window.width, window.height)
+
+
+def _usable(
+    source: RasterSource, pixels: Pixels, names: Sequence[str], window: Grid, cut: Area | None
 ) -> tuple[Pixels, Pixels]:
     """The metrics of a window, and its coverage: as delivered, or 1 wherever a band has a value."""
-    place = window.west, window.north, window.cell, window.width, window.height
-    bands = dict(zip(source.names, source.read(*place), strict=True))
+    bands = dict(zip(source.names, pixels, strict=True))
     values = np.array([bands[name] for name in names])
     if cut is not None and (zero := all_zero(values)).any():
         x, y = (axis[zero] for axis in np.meshgrid(*window.centres()))

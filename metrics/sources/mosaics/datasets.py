@@ -1,17 +1,21 @@
 """Opening raster files, and keeping them open while neighbouring windows are read."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import rasterio
 
 from ...errors import DeliveryError
 from ..archives import member, on_disk
 
+_K = TypeVar("_K")
+_V = TypeVar("_V")
 _MOST_OPEN = 16
 _CACHE_BYTES = 128 * 2**20
 _kept: ContextVar[dict[Path, Any] | None] = ContextVar("kept", default=None)
@@ -32,6 +36,20 @@ def keeping_open() -> Iterator[None]:
         _kept.reset(token)
         for dataset in datasets.values():
             dataset.close()
+
+
+def read_ahead(read: Callable[[_K], _V], windows: Sequence[_K]) -> Generator[_V, None, None]:
+    """Each window's values, from a thread that keeps its files open and reads the next."""
+    with ThreadPoolExecutor(1) as thread:
+        files = ExitStack()
+        thread.submit(files.enter_context, keeping_open()).result()
+        try:
+            started = (thread.submit(read, window) for window in windows)
+            for own, _ in pairwise(chain(started, [None])):
+                assert own is not None
+                yield own.result()
+        finally:
+            thread.submit(files.close).result()
 
 
 @contextmanager
