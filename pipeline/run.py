@@ -75,9 +75,9 @@ def _write(
     inventory: Inventory, copies: Iterable[Path], folder: OutputFolder, resources: Resources
 ) -> None:
     drafts = folder.drafts
-    rasters = start_rasters(inventory, folder.scratch, resources)
     fit = start_fit(inventory, drafts / FIT, resources)
-    write_tables(inventory, drafts)
+    rasters = start_rasters(inventory, folder.scratch, resources)
+    write_tables(inventory, drafts)  # before the layers, whose writing holds up all threads
     layers = map_layers(inventory, resources)
     for name in resources.steps("Writing layers", list(layers.frames)):
         write_layer(drafts / GEOPACKAGE, name, layers.frames[name], points=name == PLOTS)

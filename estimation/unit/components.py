@@ -159,6 +159,8 @@ class Mixtures:
             form.matrix[:] += covariance.sum(axis=0)
         theta = branch.theta - self.model.theta
         self.spread.matrix[:] += (theta.T * weight) @ theta
+        if not loadings.nnz:
+            return
 
         seen = np.flatnonzero(np.diff(branch.effects.indptr))
         effects = branch.effects[seen]

@@ -2,7 +2,6 @@
 
 import shutil
 from collections.abc import Iterator, Mapping
-from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -52,22 +51,19 @@ def start_copies(measurement: Measurement, scratch: Path, resources: Resources) 
 
 
 def start_rasters(inventory: Inventory, scratch: Path, resources: Resources) -> Iterator[Path]:
-    """Have threads predict the cells and workers write the rasters; give each when it is done.
+    """Predict the cells, have the workers write every raster, and give each when it is done.
 
     They write in `scratch` and not among the results, since a lost one leaves half a file.
     """
     folder = scratch.absolute()
 
-    def start(number: int, attribute: Attribute) -> list[Future[Path]]:
-        windows = _draw(inventory, attribute, folder / f"map-{number}")
-        return [
-            resources.start(_write, folder / name, windows, bands, options)
-            for name, bands, options in _files(inventory, attribute)
-        ]
-
-    attributes = resources.steps("Drawing maps", inventory.attributes)
-    drawn = [resources.here.start(start, *own) for own in enumerate(attributes)]
-    return (file.result() for files in drawn for file in files.result())
+    tasks = [(inventory, own, folder / f"map-{i}") for i, own in enumerate(inventory.attributes)]
+    drawn, started = resources.here.map(_draw, tasks), []
+    for attribute in resources.steps("Drawing maps", inventory.attributes):
+        windows = next(drawn)
+        for name, bands, options in _files(inventory, attribute):
+            started.append(resources.start(_write, folder / name, windows, bands, options))
+    return (file.result() for file in started)
 
 
 def _draw(inventory: Inventory, attribute: Attribute, folder: Path) -> list[tuple[Grid, Path]]:
