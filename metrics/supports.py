@@ -12,7 +12,8 @@ from .errors import DeliveryError
 from .grid import Bounds
 from .points.shapes import polygonal
 
-_CIRCLE_SEGMENTS = 256  # a quarter: the polygon lacks six millionths of the circle's area
+# With 256 sides to a quarter, the polygon lacks six millionths of the circle's area.
+_CIRCLE = shapely.get_coordinates(shapely.Point(0, 0).buffer(1, quad_segs=256))
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class Support:
         """The support as a shapely polygon."""
         if self.radius is None:
             return self.outline
-        return shapely.Point(self.x, self.y).buffer(self.radius, quad_segs=_CIRCLE_SEGMENTS)
+        return shapely.polygons(_CIRCLE * self.radius + (self.x, self.y))
 
     @property
     def bounds(self) -> Bounds:

@@ -8,6 +8,7 @@ import shapely
 
 from standwise.metrics import DeliveryError, SegmentSettings, Support, measure, open_delivery
 from standwise.metrics.sources.clouds.reader import read_points
+from standwise.metrics.sources.mosaics.datasets import opened, read_ahead
 
 from .hills import (
     EAST,
@@ -236,6 +237,22 @@ def test_raster_blocks_count_each_pixel_once(tmp_path):
     assert np.nansum(band(result, "n")) == chm.size
     assert band(result, "coverage").sum() * 256 == pytest.approx(chm.size * 0.49, rel=1e-5)
     np.testing.assert_allclose(rasters(result)["chm"][1][0], chm, atol=1e-4)
+
+
+def test_reading_ahead_keeps_the_order_and_leaves_no_file_open(tmp_path):
+    path, seen = write_raster(tmp_path / "a.tif", np.ones((4, 4))), []
+
+    def read(window):
+        with opened(path, keep=True) as dataset:
+            seen.append(dataset)
+            return 6 // window
+
+    assert list(read_ahead(read, [1, 2, 3])) == [6, 3, 2]
+    assert len(set(seen)) == 1
+    assert list(read_ahead(read, [])) == []
+    with pytest.raises(ZeroDivisionError):
+        list(read_ahead(read, [1, 0, 3]))
+    assert all(dataset.closed for dataset in seen)
 
 
 def test_ready_made_metrics_keep_their_grid(tmp_path):
