@@ -84,7 +84,7 @@ def _write_arrow(frame: gpd.GeoDataFrame, path: Path, shape: str, options: dict[
     outlines = shapely.to_wkb(polygons, byte_order=1)
     single = shapely.get_type_id(polygons) == shapely.GeometryType.POLYGON
     outlines[single] = [_ONE_PART + outline for outline in outlines[single]]
-    columns[shape] = nanoarrow.c_array(outlines.tolist(), nanoarrow.binary())
+    columns[shape] = nanoarrow.c_array(outlines.tolist(), nanoarrow.large_binary())
     schema = nanoarrow.struct({name: column.schema for name, column in columns.items()})
     table = nanoarrow.c_array_from_buffers(schema, len(frame), [None], children=columns.values())
     code = frame.crs and frame.crs.to_epsg()
