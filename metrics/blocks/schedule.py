@@ -152,8 +152,9 @@ class Schedule:
     def _work(self) -> None:
         while self._queue or self._ready or self._running:
             while len(self._running) < self.workers.slots and (self._queue or self._ready):
-                # Some jobs are kept for when the last tile is being decoded, and all others wait.
-                if len(self._ready) > 2 * self.workers.slots or not self._queue:
+                # Near the end some jobs are kept back, to fill the wait for the last tile.
+                ending = 0 < len(self._queue) <= 4 * self.workers.slots
+                if len(self._ready) > (2 * self.workers.slots if ending else 0):
                     self._start_job(*self._ready.popleft())
                 else:
                     self._start_decoding()

@@ -45,7 +45,7 @@ def read_ahead(read: Callable[[_K], _V], windows: Sequence[_K]) -> Generator[_V,
         thread.submit(files.enter_context, keeping_open()).result()
         try:
             started = (thread.submit(read, window) for window in windows)
-            for own, _ in pairwise(chain(started, [None])):
+            for own, _ in pairwise(chain(started, [None])):  # which starts one more than it gives
                 assert own is not None
                 yield own.result()
         finally:
