@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
     from pandas import DataFrame
 
+_EVERYWHERE = (-np.inf, -np.inf, np.inf, np.inf)
+
 
 @dataclass(frozen=True, eq=False)
 class CutBlock:
@@ -220,15 +222,12 @@ class Measurement:
             [*fixed, *(self._predictors if columns is None else columns)],
             [*fixed, *self._predictors],
         )
-        places = None if bounds is None else np.reshape(bounds, (-1, 4))
+        places = np.reshape(_EVERYWHERE if bounds is None else bounds, (-1, 4))
         for path, extent in self._segments:
-            near = None if places is None else places[meets(places, extent)]
-            if near is not None and not len(near):
+            if not len(near := places[meets(places, extent)]):
                 continue
             arrays = cache.load(path, [*wanted, "boxes", *["outlines", "outline_ends"] * geometry])
-            rows = np.arange(len(boxes := arrays["boxes"]))
-            if near is not None:
-                rows = rows[np.any([meets(boxes, place) for place in near], axis=0)]
+            rows = np.flatnonzero(np.any([meets(arrays["boxes"], own) for own in near], axis=0))
             if not len(rows):
                 continue
             table = pd.DataFrame({name: arrays[name][rows] for name in wanted})

@@ -222,7 +222,7 @@ class SegmentJob:
 
     def run(self, source: Source, forest: Any, stands: NearStands, summary: Summary) -> Arrays:
         found = None
-        with suppress(NarrowMarginError):
+        with suppress(NarrowMarginError):  # a handler would keep the first scene in memory
             found = self._segment(source, forest, usual_margin(self.settings))
         scene, segments = found or self._segment(source, forest, math.inf)
         returns, core = scene.returns, Grid.covering(self.core, CORE_STEP)

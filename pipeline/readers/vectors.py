@@ -157,7 +157,7 @@ def place(
 
 
 def _areas(frame: gpd.GeoDataFrame, path: Path, notes: list[Note]) -> Any:
-    geometries = frame.geometry.to_numpy().copy()
+    geometries = frame.geometry.to_numpy()
     present = ~shapely.is_missing(geometries) & ~shapely.is_empty(geometries)
     if (thin := present & (shapely.get_dimensions(geometries) < 2)).any():
         raise ProjectError(
@@ -168,20 +168,20 @@ def _areas(frame: gpd.GeoDataFrame, path: Path, notes: list[Note]) -> Any:
         reason = shapely.is_valid_reason(geometries[invalid][0]).split("[")[0].lower()
         message = f"{path.name}: the polygons in {list_rows(frame, invalid)} were repaired"
         notes.append(Note("repaired-polygons", f"{message} ({reason}).", int(invalid.sum())))
-    doubtful = invalid | ~np.isin(shapely.get_type_id(geometries), (_POLYGON, _MULTIPOLYGON))
-    geometries[doubtful] = repair(geometries[doubtful])
-    return geometries
+    return repair(geometries, invalid)
 
 
-def repair(geometries: Any) -> Any:
+def repair(geometries: Any, invalid: Any = None) -> Any:
     """Make each geometry a valid polygon or multipolygon, which is empty if it has no area.
+
+    `invalid` marks the invalid ones, where that is known already.
 
     >>> bow_tie = shapely.Polygon([(0, 0), (2, 2), (2, 0), (0, 2)])
     >>> shapely.area(repair(np.array([bow_tie, None]))).tolist()
     [2.0, 0.0]
     """
     result = np.where(shapely.is_missing(geometries), shapely.Polygon(), geometries)
-    invalid = ~shapely.is_valid(result)
+    invalid = ~shapely.is_valid(result) if invalid is None else invalid
     result[invalid] = shapely.make_valid(result[invalid], method="structure", keep_collapsed=False)
     for i in np.flatnonzero(~np.isin(shapely.get_type_id(result), (_POLYGON, _MULTIPOLYGON))):
         parts = polygons_of(result[i : i + 1])

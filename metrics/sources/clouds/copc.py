@@ -61,7 +61,7 @@ def _octree(
     corner = np.array([x, y]) - half + nodes["key"][:, 1:3] * side
     slack = 2 * np.array(layout.scales[:2])
     low, high = corner - slack, corner + side + slack
-    # The first point of a chunk is stored plainly, and shows an octree that no longer fits.
+    # The first point of a chunk is stored plainly, and must lie in the chunk's node.
     firsts = []
     for place in nodes["place"].tolist():
         file.seek(place)

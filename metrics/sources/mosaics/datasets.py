@@ -5,7 +5,6 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -44,10 +43,13 @@ def read_ahead(read: Callable[[_K], _V], windows: Sequence[_K]) -> Generator[_V,
         files = ExitStack()
         thread.submit(files.enter_context, keeping_open()).result()
         try:
-            started = (thread.submit(read, window) for window in windows)
-            for own, _ in pairwise(chain(started, [None])):  # which starts one more than it gives
-                assert own is not None
-                yield own.result()
+            latest = None
+            for window in windows:
+                earlier, latest = latest, thread.submit(read, window)
+                if earlier is not None:
+                    yield earlier.result()
+            if latest is not None:
+                yield latest.result()
         finally:
             thread.submit(files.close).result()
 
