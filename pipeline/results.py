@@ -6,20 +6,24 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from standwise.common.notes import Note, gravest_first, note_line
-from standwise.common.wording import counted, listing, readable_unit
+from standwise.common.wording import counted, listing, readable_unit, suggestion
 
 from .errors import ProjectError
-from .files import read_csv
+from .files import plainly_named, read_csv
+
+if TYPE_CHECKING:
+    import geopandas as gpd
 
 FORMAT = 1
 """The version of the project file and of the results."""
 
 DETAILS = "details.csv"
+GEOPACKAGE = "inventory.gpkg"
 RECORD = "run.json"
 """Lists the files that standwise wrote. It leaves first and arrives last, so a folder that has
 it holds the whole of one run."""
@@ -46,6 +50,27 @@ class Results:
     estimates: pd.DataFrame = field(repr=False)
     notes: tuple[Note, ...] = field(repr=False)
     record: Mapping[str, Any] = field(repr=False)
+
+    def layer(self, name: str) -> "gpd.GeoDataFrame":
+        """Read a layer of the GeoPackage: stands, region, plots, segments, or a level of groups.
+
+        Raises
+        ------
+        ProjectError
+            If there is no such layer, or the folder now holds another run.
+        """
+        import pyogrio
+
+        if read_record(self.folder) != self.record:
+            raise ProjectError(f"{self.folder} now holds a later run. Open it with read_results.")
+        with _finished(self.folder), plainly_named(self.folder / GEOPACKAGE) as path:
+            layers = [layer for layer, shape in pyogrio.list_layers(path) if shape]
+            if name in layers:
+                return pyogrio.read_dataframe(path, layer=name)
+        raise ProjectError(
+            f"{self.folder / GEOPACKAGE} has no layer {name!r}.{suggestion(str(name), layers)} "
+            f"Its layers are {listing(layers)}."
+        )
 
     def __str__(self) -> str:
         lines = []
@@ -143,7 +168,7 @@ def read_record(folder: Path) -> dict[str, Any]:
 def _finished(folder: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, ValueError, LookupError, TypeError) as error:
+    except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
         raise ProjectError(
             f"{folder} holds no finished run ({error}). Run the project, or name its output folder."
         ) from error

@@ -21,14 +21,14 @@ from .outputs.record import write_record
 from .outputs.report.page import write_report
 from .outputs.segment_layer import write_segments
 from .population.survey import take_survey
-from .project.loading import load_project
+from .project.loading import Settings, load_project
 from .project.output_names import FIT, GEOPACKAGE, output_names
 from .resources import Progress, Resources
 from .results import Results, read_results
 
 
 def run_project(
-    project: str | Path,
+    project: Settings,
     *,
     workers: int | None = None,
     memory: float | None = None,
@@ -43,7 +43,8 @@ def run_project(
     Parameters
     ----------
     project
-        The project file.
+        The project file, or a mapping with its keys. There, a table that has a ``path`` may have
+        ``data`` instead: a DataFrame or a GeoDataFrame, which is left as it is.
     workers, memory
         The number of processes, and the GB that they may use together. By default, what the
         machine has. A script that starts processes needs ``if __name__ == "__main__":``.
@@ -57,7 +58,7 @@ def run_project(
     ProjectError, DeliveryError
         For a mistake in the inputs, or an output that cannot be written.
     """
-    settings = load_project(Path(project))
+    settings = load_project(project)
     inputs = load_inputs(settings)
     check_formulas(inputs)
     plan, resources = plan_survey(inputs), Resources(workers, memory, scheduler, progress)

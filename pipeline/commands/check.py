@@ -3,7 +3,6 @@
 import textwrap
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,7 @@ from ..inputs.sample import Sample
 from ..inputs.stands import Stands
 from ..inputs.survey_plan import SurveyPlan, plan_survey
 from ..outputs.folder import OutputFolder
-from ..project.loading import load_project
+from ..project.loading import Settings, load_project
 from ..project.output_names import output_names
 from ..project.settings import Project
 from ..results import FORMAT
@@ -159,7 +158,7 @@ def _attribute_line(name: str, counts: AttributeCounts) -> str:
 
 
 def check_project(
-    path: str | Path,
+    path: Settings,
     *,
     thorough: bool = False,
     progress: Callable[[str, int, int], None] | None = None,
@@ -169,7 +168,7 @@ def check_project(
     Parameters
     ----------
     path
-        The project file.
+        The project file, or a mapping as for `run_project`.
     thorough
         Decode every tile and raster to its end. Otherwise headers and samples are read.
     progress

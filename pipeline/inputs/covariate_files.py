@@ -26,6 +26,7 @@ from standwise.metrics.sources.mosaics.mosaic import RasterFile, build_mosaic, r
 
 from ..errors import ProjectError
 from ..project.covariates import LayerSettings
+from ..readers.frames import FramePath
 from ..readers.ids import labels
 from ..readers.tables import find_column, is_vector, numbers
 from ..readers.vectors import read_vector
@@ -70,7 +71,8 @@ class Covariate:
 def open_covariate(name: str, inputs: Inputs) -> Covariate:
     """Open the file of ``[layers.name]``, and check that it and its settings fit."""
     settings = inputs.project.layers[name]
-    polygons = settings.column is not None or is_vector(settings.path)
+    path = settings.path
+    polygons = settings.column is not None or is_vector(path) or isinstance(path, FramePath)
     layer = (_open_polygons if polygons else _open_raster)(name, settings, inputs)
     codes = layer.source.names if isinstance(layer.source, PolygonLayer) else None
     known = {

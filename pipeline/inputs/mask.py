@@ -21,6 +21,7 @@ from standwise.metrics.sources.delivery import Delivery
 from ..errors import ProjectError
 from ..project.settings import Project
 from ..readers.coordinates import Reprojection, check_overlap, choose_reprojection
+from ..readers.frames import FramePath
 from ..readers.tables import is_vector
 from ..readers.text import require_file
 from ..readers.vectors import Placement, polygons_of, read_vector, repair
@@ -64,7 +65,7 @@ def load_mask(
         return None
     require_file(path)
     placement = placement_of(project, delivery)
-    if is_vector(path) or path.suffix.lower() == ".csv":
+    if is_vector(path) or isinstance(path, FramePath) or path.suffix.lower() == ".csv":
         layer = project.grid.mask_layer
         notes, anywhere = list[Note](), Placement(assume=placement.assume)
         frame = read_vector(

@@ -8,6 +8,7 @@ from standwise.common.notes import Note
 from standwise.metrics.sources.delivery import Delivery
 
 from ..errors import Problems
+from ..readers.frames import FramePath
 from .breakdowns import Breakdown, find_breakdowns
 from .clips import open_clips
 from .covariates import Covariates, open_covariates
@@ -32,11 +33,11 @@ class SurveyPlan:
     clips: Delivery | None = None
 
     def files(self) -> Iterator[Path]:
-        """Every file that the project reads, and that no output may replace."""
+        """Every file and frame that the project reads, and that no output may replace."""
         project = self.inputs.project
         sections = (project.plots, project.stands, project.trees, project.first_phase)
         named = [project.path, *(part.path for part in sections if part), project.grid.mask]
-        yield from (path for path in named if path is not None and path.exists())
+        yield from (p for p in named if isinstance(p, FramePath) or (p and p.exists()))
         yield from self.inputs.delivery.files
         yield from self.covariates.files
         yield from self.clips.files if self.clips else ()

@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from ..readers.frames import FramePath
+
 _HASHED_BYTES = 64 * 2**20
 _SQLITE_HEADER = 100
 
@@ -21,6 +23,8 @@ def with_companions(inputs: Iterable[Path]) -> Iterator[Path]:
 
 def fingerprint(path: Path, *, hashed: bool) -> dict[str, Any]:
     """Size and time, and a checksum where that does not mean reading a delivery again."""
+    if isinstance(path, FramePath):
+        return {"path": path, "rows": len(path.frame), "sha256": path.checksum()}
     status = path.stat()
     modified = datetime.fromtimestamp(status.st_mtime, UTC).isoformat(timespec="milliseconds")
     entry = {"path": path, "bytes": status.st_size, "modified": modified}

@@ -17,6 +17,7 @@ from standwise.estimation.result import Estimates
 
 from ..fitting.attributes import Attribute
 from ..fitting.inventory import Inventory
+from ..readers.frames import FramePath
 from ..results import FORMAT, RECORD
 from .fingerprints import fingerprint, with_companions
 
@@ -60,6 +61,8 @@ def write_record(
 
 
 def _relative(path: Path, home: Path) -> str:
+    if isinstance(path, FramePath):
+        return path.name
     try:
         return Path(os.path.relpath(path, home)).as_posix()
     except ValueError:  # on another drive

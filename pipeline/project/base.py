@@ -1,12 +1,15 @@
 """What every section of a project file shares."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, WrapValidator
 
 from standwise.estimation.field.units import factor
+
+from ..readers.frames import FramePath
 
 
 class Section(BaseModel):
@@ -15,13 +18,15 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-def _beside_project(path: Path, info: ValidationInfo) -> Path:
+def _beside_project(value: object, as_path: Callable[[object], Path], info: ValidationInfo) -> Path:
+    if isinstance(value, FramePath):
+        return value
     folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / Path(str(path).replace("\\", "/")).expanduser()
+    return folder / Path(str(as_path(value)).replace("\\", "/")).expanduser()
 
 
-ProjectPath = Annotated[Path, AfterValidator(_beside_project)]
-"""A path relative to the project file, written with either kind of slash."""
+ProjectPath = Annotated[Path, WrapValidator(_beside_project)]
+"""A path relative to the project file, written with either kind of slash; or a frame."""
 
 Places = ProjectPath | Annotated[tuple[ProjectPath, ...], Field(min_length=1)]
 """A file, folder or glob, or a list of them."""
@@ -31,8 +36,15 @@ Positive = Annotated[float, Field(gt=0)]
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)]
 """A list of names, or a single one."""
 
-Crs = Annotated[str, BeforeValidator(lambda v: f"EPSG:{v}" if type(v) is int else v)]
-"""A coordinate system, or its EPSG number."""
+
+def _crs_text(value: object) -> object:
+    if hasattr(value, "to_wkt"):
+        return str(value)
+    return f"EPSG:{value}" if type(value) is int else value
+
+
+Crs = Annotated[str, BeforeValidator(_crs_text)]
+"""A coordinate system, as text, an EPSG number, or an object of pyproj or rasterio."""
 
 
 def measured_in(unit: str) -> BeforeValidator:

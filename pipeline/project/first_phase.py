@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from .base import Positive, ProjectPath, Section
+from .base import Crs, Positive, ProjectPath, Section
 
 
 class FirstPhaseSettings(Section):
@@ -39,7 +39,7 @@ class FirstPhaseSettings(Section):
     layer: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    crs: str | None = None
+    crs: Crs | None = None
     x: str = "x"
     y: str = "y"
     cluster: str | None = None

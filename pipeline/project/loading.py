@@ -1,21 +1,28 @@
-"""Reading a project file, with every mistake in it told at once."""
+"""Reading a project file or a mapping, with every mistake in it told at once."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, get_args, get_origin
+from typing import Any, TypeAlias, get_args, get_origin
 
+import pandas as pd
 from pydantic import BaseModel, ValidationError
 
 from standwise.common.wording import listing, suggestion
 
 from ..errors import ManyProblems, Problems, ProjectError
+from ..readers.frames import as_path
 from ..readers.text import read_text
 from .settings import Project
 from .toml_syntax import line_of, parse_toml
 
+Settings: TypeAlias = str | Path | Mapping[str, Any]
+"""A project file, or a mapping with its keys."""
+
 STAND_IN = "(none)"
 
 _LARGEST = 1 << 20
+_MAPPING = Path("<settings>")
 _WANTED = {
     "float_parsing": "a number with a decimal point and no quotes",
     "float_type": "a number",
@@ -32,13 +39,14 @@ _WANTED = {
 }
 
 
-def load_project(path: str | Path, *, field_only: bool = False) -> Project:
-    """Read and check a project file. No other file is opened.
+def load_project(source: Settings, *, field_only: bool = False) -> Project:
+    """Read and check a project. No other file is opened.
 
     Parameters
     ----------
-    path
-        The file, or a folder that holds ``project.toml``.
+    source
+        The file, a folder that holds ``project.toml``, or a mapping with the file's keys. In a
+        mapping, paths start from the current folder, and ``data`` may stand for a ``path``.
     field_only
         Ask only for ``[trees]``. What else is missing gets stand-ins, and may not be opened.
 
@@ -47,23 +55,24 @@ def load_project(path: str | Path, *, field_only: bool = False) -> Project:
     ProjectError
         With every mistake in the file, each with its line.
     """
-    path = Path(path)
-    if path.is_dir():
-        path = path / "project.toml"
-    if path.is_file() and path.stat().st_size > _LARGEST:
-        raise ProjectError(f"{path} is too large for a project file. `standwise init` writes one.")
-    text, _ = read_text(path, remedy="Save it as UTF-8.")
     problems = Problems()
-    data = parse_toml(text, path, problems)
-    if data is None:
-        raise ManyProblems(problems.messages)
+    if isinstance(source, Mapping):
+        path, text, data = _MAPPING, "", _with_frames(source, (), {})
+    elif isinstance(source, str | os.PathLike):
+        path, text, data = _read(Path(source), problems)
+    else:
+        raise ProjectError(
+            "A project is the path of a project file, or a mapping with its keys, "
+            f"not a {type(source).__name__}."
+        )
     if data.pop("path", None) is not None:
         problems.add(f"{path}: the key 'path' belongs under a table such as [plots] or [stands].")
     file, bare = path.absolute(), field_only and "attributes" not in data
     if field_only:
         data = _with_stand_ins(data, path)
     try:
-        project = Project.model_validate({**data, "path": file}, context={"folder": file.parent})
+        data["path"] = path if path is _MAPPING else file
+        project = Project.model_validate(data, context={"folder": file.parent})
     except ValidationError as error:
         for place, message in _explain(error.errors()):
             line = line_of(text, place)
@@ -71,6 +80,51 @@ def load_project(path: str | Path, *, field_only: bool = False) -> Project:
         raise ManyProblems(problems.messages) from None
     problems.stop_if_any()
     return project.model_copy(update={"attributes": {}}) if bare else project
+
+
+def _read(path: Path, problems: Problems) -> tuple[Path, str, dict[str, Any]]:
+    """The project file, its text and its keys."""
+    if path.is_dir():
+        path = path / "project.toml"
+    if path.is_file() and path.stat().st_size > _LARGEST:
+        raise ProjectError(f"{path} is too large for a project file. `standwise init` writes one.")
+    text, _ = read_text(path, remedy="Save it as UTF-8.")
+    data = parse_toml(text, path, problems)
+    if data is None:
+        raise ManyProblems(problems.messages)
+    return path, text, data
+
+
+def _with_frames(
+    table: Mapping[str, Any], place: tuple[str, ...], named: dict[int, Path]
+) -> dict[str, Any]:
+    """Copy a table of a mapping, with a path for each frame. A frame given twice is one file."""
+    where, copy = f"{_MAPPING}: [{'.'.join(place)}]", dict[str, Any]()
+    section, model, _ = _locate([*place, "path"])
+    has_path = bool(place) and section == place and "path" in model.model_fields
+    for key, value in table.items():
+        is_frame = isinstance(value, pd.DataFrame | pd.Series)
+        if has_path and key == "data":
+            if table.get("path") is not None:
+                raise ProjectError(f"{where} has both path and data. Keep one.")
+            if not is_frame:
+                raise ProjectError(
+                    f"{where}: data should be a DataFrame or a GeoDataFrame, not a "
+                    f"{type(value).__name__}. A file is named as path."
+                )
+            copy["path"] = named.setdefault(id(value), as_path(value, place[-1]))
+        elif is_frame and (*place, key) == ("grid", "mask"):
+            copy[key] = as_path(value, key)
+        elif is_frame:
+            raise ProjectError(
+                f"{_MAPPING}: {'.'.join(map(str, (*place, key)))} cannot be a frame. A table that "
+                'has a path takes one as data, as in "plots": {"data": frame}.'
+            )
+        elif isinstance(value, Mapping):
+            copy[key] = _with_frames(value, (*place, str(key)), named)
+        elif value is not None:
+            copy[key] = value
+    return copy
 
 
 def _with_stand_ins(data: dict[str, Any], path: Path) -> dict[str, Any]:

@@ -235,7 +235,7 @@ class Project(Section):
     seed
         For cross-validation folds, bootstraps and samplers.
     path
-        The project file; no key of it.
+        The project file, or ``<settings>`` for a mapping; no key of it.
     """
 
     format: int = FORMAT

@@ -132,7 +132,7 @@ def lay_out(
     grid = np.full((len(body), width), None, dtype=object)
     for target, i in zip(grid, body, strict=True):
         target[: len(rows[i])] = rows[i][:width]
-    names, repeated = _names(header)
+    names, repeated = unique_names(header)
     cells = pd.DataFrame(grid, columns=names, dtype=object)
     unused = [n for n, c in zip(names, header, strict=True) if c is None and cells[n].isna().all()]
     lines = np.array([numbers[i] for i in body], dtype=np.int64)
@@ -171,7 +171,8 @@ def is_footer(row: Row, header: Row, *, apart: bool) -> bool:
     return alone and (len(words[0].split()) > 2 or (apart and " " in words[0]))
 
 
-def _names(header: Row) -> tuple[list[str], frozenset[str]]:
+def unique_names(header: Row) -> tuple[list[str], frozenset[str]]:
+    """Give each column a name that no other has, and the names that were repeated."""
     typed = [" ".join((label(c) or f"column_{i}").split()) for i, c in enumerate(header, 1)]
     names: dict[str, None] = {}
     taken, repeated = set(typed), set()

@@ -14,7 +14,8 @@ from standwise.common.wording import LISTED, listing, suggestion
 
 from ..errors import ProjectError
 from .delimited import read_delimited
-from .ids import labels
+from .frames import FramePath, Source, as_path
+from .ids import labels, trim
 from .layout import Sheet, name_key
 from .numerals import Numerals, is_missing, is_number
 from .text import read_bytes, read_text, require_file
@@ -61,7 +62,7 @@ def _origin(frame: pd.DataFrame) -> _Origin:
 
 
 def read_table(
-    path: str | Path,
+    path: Source,
     *,
     text: Collection[str] = (),
     expect: Collection[str] = (),
@@ -70,7 +71,7 @@ def read_table(
     decimal: str | None = None,
     notes: list[Note] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, an XLSX workbook or the attributes of a vector file.
+    """Read a CSV, an XLSX workbook, a DataFrame or the attributes of a vector file.
 
     The separator, encoding and decimal mark are found from the file. Titles, blank rows and
     padding are passed over. A column in which every cell is a number or missing becomes numeric;
@@ -100,7 +101,7 @@ def read_table(
     ...     read_table(path, text=["plot"]).to_dict("list")
     {'Plot': ['007'], 'Volume': [212.5]}
     """
-    path = Path(path)
+    path = as_path(path, "table")
     require_file(path)
     expect = [*text, *expect]
     if is_vector(path):
@@ -109,6 +110,8 @@ def read_table(
         for name in _named(frame.columns, text):
             frame[name] = labels(frame[name])
         return with_decimal(frame, decimal)
+    if isinstance(path, FramePath):
+        return _typed(_sheet_of(path), _named(path.frame.columns, text), decimal)
     start = read_bytes(path, 4)
     if start == b"\xd0\xcf\x11\xe0":
         raise ProjectError(
@@ -134,6 +137,17 @@ def read_table(
     return _typed(sheet, _named(sheet.cells.columns, text), decimal)
 
 
+def _sheet_of(path: FramePath) -> Sheet:
+    """A DataFrame's cells as those of a workbook: stored numbers, trimmed text, or None."""
+    cells = path.frame.copy()
+    for name, column in path.frame.items():
+        if column.dtype == object or column.dtype.name in ("Int64", "boolean"):
+            found = column.to_numpy(object, na_value=None)
+            trimmed = [(trim(cell) or None) if isinstance(cell, str) else cell for cell in found]
+            cells[name] = pd.Series(trimmed, dtype=object)
+    return Sheet(cells, np.arange(len(cells), dtype=np.int64) + 1, path.repeated)
+
+
 def with_decimal(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
     """Tell `numbers` the decimal mark of numbers that a vector file stores as text."""
     frame.attrs[_ORIGIN] = replace(_origin(frame), decimal=decimal)
@@ -141,7 +155,9 @@ def with_decimal(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
 
 
 def is_vector(path: Path) -> bool:
-    """Whether the file is one for GDAL, and neither delimited text nor XLSX."""
+    """Whether it is a GeoDataFrame or a file for GDAL, and neither delimited text nor XLSX."""
+    if isinstance(path, FramePath):
+        return path.has_geometry
     return path.suffix.lower() in VECTOR_SUFFIXES
 
 
@@ -176,7 +192,7 @@ def _typed(sheet: Sheet, ids: Collection[str], decimal: str | None) -> pd.DataFr
                 values.astype(np.int64) if whole and not cells.marks else values
             )
     for name, column in columns.items():
-        if column.dtype == object:
+        if column.dtype == object or name in ids:
             columns[name] = _as_text(column, sheet.bare_na)
     frame = pd.DataFrame(columns)
     frame.attrs[_ORIGIN] = _Origin(sheet.rows, sheet.repeated, decimal, usual)

@@ -8,6 +8,7 @@ from standwise.common.notes import Note
 from standwise.common.wording import suggestion
 
 from ..errors import ProjectError
+from .frames import FramePath
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,7 +29,7 @@ _NOT_WESTERN = re.compile(
 def require_file(path: Path) -> None:
     """Stop with a hint at the nearest name if there is nothing at the path."""
     try:
-        if path.exists():
+        if isinstance(path, FramePath) or path.exists():
             return
         beside = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
     except OSError as error:

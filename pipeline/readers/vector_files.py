@@ -10,6 +10,7 @@ from standwise.common.wording import listing, suggestion
 
 from ..errors import ProjectError
 from ..files import plainly_named
+from .frames import FramePath
 from .layout import name_key
 from .text import read_bytes, require_file
 
@@ -36,6 +37,13 @@ def read_layer(
     import pyogrio
     import pyproj
 
+    if isinstance(path, FramePath):
+        if path.repeated:
+            raise ProjectError(
+                f"{path} has several columns called {listing(sorted(path.repeated))}. Rename them."
+            )
+        shapes = [path.frame.geometry.name] if path.has_geometry and not geometry else []
+        return path.frame.drop(columns=shapes).copy()
     require_file(path)
     failures = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, ValueError, OSError)
     try:

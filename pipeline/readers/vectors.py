@@ -19,6 +19,7 @@ from ..errors import ProjectError
 from ..resources import Resources
 from .coordinates import Reprojection, check_overlap, choose_reprojection
 from .faces import faces
+from .frames import FramePath, Source, as_path
 from .ids import labels
 from .tables import find_column, has_column, is_vector, list_rows, read_table
 from .vector_files import read_layer
@@ -52,7 +53,7 @@ class Placement:
 
 
 def read_vector(
-    path: str | Path,
+    path: Source,
     crs: pyproj.CRS | None,
     *,
     layer: str | None = None,
@@ -62,7 +63,7 @@ def read_vector(
     placement: Placement,
     notes: list[Note],
 ) -> gpd.GeoDataFrame:
-    """Read a vector layer, or a table with a WKT column, as flat geometries in `crs`.
+    """Read a vector layer, a GeoDataFrame or a table with WKT, as flat geometries in `crs`.
 
     Parameters
     ----------
@@ -78,14 +79,16 @@ def read_vector(
     notes
         Gains what was assumed, reprojected or repaired.
     """
-    path = Path(path)
-    if path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx"):
+    path = as_path(path, "areas")
+    plain = isinstance(path, FramePath) and not path.has_geometry
+    if plain or path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx"):
         frame = read_table(path, text=expect, layer=layer, encoding=encoding, notes=notes)
     else:
         frame = read_layer(path, layer=layer, shape=shape, expect=expect, encoding=encoding)
     table, geometries, own = split_geometry(frame, path)
     if geometries is None:
-        raise ProjectError(f"{path} holds no geometry. Name a GeoPackage, a shapefile or the like.")
+        remedy = "Give a GeoDataFrame" if plain else "Name a GeoPackage, a shapefile or the like"
+        raise ProjectError(f"{path} holds no geometry. {remedy}.")
     placed, _ = place(table, geometries, path, crs, own=own, placement=placement, notes=notes)
     if shape == "Polygon":
         placed["geometry"] = gpd.GeoSeries(_areas(placed, path, notes), crs=crs)
