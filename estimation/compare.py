@@ -16,7 +16,7 @@ def compare(*tables: pd.DataFrame) -> pd.DataFrame:
 
         relative_error       100 · se / |estimate|
         gain                 100 · (1 − se² / se²_direct), the variance saved in per cent
-        relative_efficiency  se²_direct / se², the factor by which direct needs more plots
+        relative_efficiency  se²_direct / se², how many times the plots direct would need
         best                 whether it has the least variance of direct, greg and greg-extended
 
     The other methods are never `best`: their errors rest on the model. Gain and efficiency are NaN

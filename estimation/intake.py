@@ -38,10 +38,10 @@ class Columns:
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
-        """The roles among `values`, which may be spelled as on the command line."""
-        own = {f.name: values[f.name] for f in fields(cls) if values.get(f.name) is not None}
-        own |= {key: names(own[key]) for key in ("coords", "group_by", "parts") if key in own}
-        return cls(**own)
+        """Pick the roles out of `values`, where a list may be a comma-separated string."""
+        roles = {f.name: values[f.name] for f in fields(cls) if values.get(f.name) is not None}
+        roles |= {key: names(roles[key]) for key in ("coords", "group_by", "parts") if key in roles}
+        return cls(**roles)
 
     @property
     def names(self) -> set[str]:
@@ -52,14 +52,14 @@ class Columns:
 
 @dataclass(frozen=True)
 class Omissions:
-    """Notes on the parts of the population that take no part.
+    """Notes on the cells and areas that the estimates leave out.
 
     Attributes
     ----------
     rows
         One text, mostly empty, for each row of the result: the areas, then each level's groups.
     notes
-        What concerns the whole result.
+        The notes on the result as a whole.
     """
 
     rows: np.ndarray
@@ -67,7 +67,7 @@ class Omissions:
 
     @classmethod
     def of(cls, problem: Problem, present: Floats, lacking: Floats, unplaced: int) -> "Omissions":
-        """Word what is left out of `problem`.
+        """Describe what `problem` leaves out.
 
         Parameters
         ----------
@@ -106,7 +106,7 @@ def make_problem(
     means: pd.DataFrame | None = None,
     need_sizes: bool = True,
 ) -> tuple[Problem, Omissions]:
-    """The problem, and what the tables hold that it leaves out.
+    """Check the tables, and return the problem with notes on what it leaves out.
 
     Without `need_sizes`, groups may be formed from the sample alone. That suits only estimators
     that pool a group's plots, since the areas then count as equally large.

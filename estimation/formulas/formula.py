@@ -26,7 +26,7 @@ MAX_COLUMNS = 500
 
 INTERCEPT = "Intercept"
 _AS_CATEGORY = re.compile(r"(?:C|factor|as\.factor)\(\s*(?:`([^`]+)`|([\w.]+))\s*\)")
-_NUMBERS_IN_CATEGORIES = 12
+_NUMBERS_IN_CATEGORIES = 12  # a text column with more distinct numbers is numeric, with typos
 
 
 @dataclass(frozen=True)
@@ -108,9 +108,9 @@ class Design:
     def names(self) -> tuple[str, ...]:
         """The matrix's column names, such as ``height:species[spruce]``."""
         return tuple(
-            ":".join(f.name if i is None else f"{f.name}[{self.levels[f][i]}]" for f, i in parts)
+            ":".join(f.name if i is None else f"{f.name}[{self.levels[f][i]}]" for f, i in term)
             or INTERCEPT
-            for parts in self._columns
+            for term in self._columns
         )
 
     def matrix(self, table: pd.DataFrame, what: str = "the sample") -> Floats:
@@ -118,8 +118,8 @@ class Design:
         factors = dict.fromkeys(factor for term in self.formula.terms for factor in term)
         values = {factor: self._values(factor, table, what) for factor in factors}
         matrix = np.ones((len(table), len(self._columns)), order="F")
-        for j, parts in enumerate(self._columns):
-            for factor, level in parts:
+        for j, entries in enumerate(self._columns):
+            for factor, level in entries:
                 matrix[:, j] *= values[factor] if level is None else values[factor] == level
         for source in values.values():
             matrix[np.isnan(source)] = np.nan
@@ -132,10 +132,10 @@ class Design:
         columns, so such a term needs a column that bears its own name.
         """
         matrix = np.ones((len(means), len(self._columns)))
-        for j, (name, parts) in enumerate(zip(self.names, self._columns, strict=True)):
-            if not parts:
+        for j, (name, entries) in enumerate(zip(self.names, self._columns, strict=True)):
+            if not entries:
                 continue
-            (factor, level), *others = parts
+            (factor, level), *others = entries
             if name not in means.columns and (others or factor.expression or level is not None):
                 raise EstimationError(
                     f"The mean of the term {name} cannot be had from the means of its columns. "
@@ -216,8 +216,8 @@ def parse_formula(text: str) -> Formula:
             raise SyntaxError
         too_large = _term_bound(parser.get_ast(right)) > 20 * MAX_COLUMNS
         parsed = [] if too_large else list(parser.get_terms(right).root)
-        spelled = [[f.expr for f in term.factors] for term in parsed]
-        terms = [tuple(factors[f] for f in term) for term in spelled if term != ["1"]]
+        expanded = [[f.expr for f in term.factors] for term in parsed]
+        terms = [tuple(factors[f] for f in term) for term in expanded if term != ["1"]]
     except Exception:  # formulaic signals bad syntax with many kinds of error
         raise EstimationError(
             f"Cannot read the formula {text!r}. Join terms with +, : or *, and wrap arithmetic "
@@ -225,9 +225,9 @@ def parse_formula(text: str) -> Formula:
         ) from None
     if too_large or len(terms) > MAX_COLUMNS:
         raise EstimationError(f"{text!r} expands to more than {MAX_COLUMNS} terms. Shorten it.")
-    if not spelled:
+    if not expanded:
         raise EstimationError(f"{text!r} has no terms. Write '~ 1' for a mean alone.")
-    formula = Formula(text, sides[1] or sides[2], tuple(sorted(terms, key=len)), ["1"] in spelled)
+    formula = Formula(text, sides[1] or sides[2], tuple(sorted(terms, key=len)), ["1"] in expanded)
     if formula.response in formula.columns:
         raise EstimationError(f"{text!r} predicts {formula.response!r} from itself. Drop the term.")
     return formula
@@ -236,7 +236,7 @@ def parse_formula(text: str) -> Formula:
 def _name_factors(right: str) -> tuple[str, dict[str, Factor]]:
     """Replace each factor by ``f0``, ``f1``..., leaving the term algebra alone."""
     aliases: dict[Factor, str] = {}
-    pieces, at = [], 0
+    fragments, at = [], 0
     while match := NAME.search(right, at):
         end = _closing(right, match.end()) if match[3] else match.end()
         source = right[match.start() : end]
@@ -252,9 +252,9 @@ def _name_factors(right: str) -> tuple[str, dict[str, Factor]]:
             factor = Factor(f"C({quoted(name)})", column=name, as_category=True)
         else:
             factor = Factor(source, expression=parse_expression(source))
-        pieces += [right[at : match.start()], aliases.setdefault(factor, f" f{len(aliases)} ")]
+        fragments += [right[at : match.start()], aliases.setdefault(factor, f" f{len(aliases)} ")]
         at = end
-    return "".join([*pieces, right[at:]]), {name.strip(): f for f, name in aliases.items()}
+    return "".join([*fragments, right[at:]]), {name.strip(): f for f, name in aliases.items()}
 
 
 def _closing(text: str, start: int) -> int:

@@ -1,6 +1,6 @@
 """Correcting a class map against the classes seen on the plots (Hill 2018, 3.2.3).
 
-The forest is grown on bootstrap samples of whole clusters, which a stock random forest cannot do:
+The forest is grown on bootstrap samples of whole clusters, which scikit-learn's cannot do:
 a plot's out-of-bag trees must not have seen its neighbours either, or the plots would be classified
 better than the cells and the model would trust the class too much.
 """
@@ -19,9 +19,10 @@ from ..arrays import Floats, column, factorize, numeric
 from ..errors import EstimationError
 from .folds import cluster_codes
 
-FEWEST_PLOTS = 20
+FEWEST_PLOTS, FEWEST_CLUSTERS = 20, 5  # fewer leave too little in and out of each bag
 FEWEST_IN_CLASS = 3
 """A class is given to cells only if this many plots get it, so that a model can be fitted to it."""
+_LEAF = 3  # the fewest plots in a leaf, so that no single plot decides a class
 _ROWS = 50_000
 _TREES_PER_ROUND = 10
 
@@ -115,22 +116,23 @@ def calibrate(
     train = complete & (y >= 0)
     clusters = cluster_codes(sample, cluster)
     drawable = np.unique(clusters[train])
-    if train.sum() < FEWEST_PLOTS or len(drawable) < 5:
+    if train.sum() < FEWEST_PLOTS or len(drawable) < FEWEST_CLUSTERS:
         raise EstimationError(
             f"Only {train.sum()} plots in {len(drawable)} clusters have {truth!r} and a mapped "
-            f"class; calibration needs {FEWEST_PLOTS} plots in 5 clusters. Do without it."
+            f"class; calibration needs {FEWEST_PLOTS} plots in {FEWEST_CLUSTERS} clusters. Do "
+            "without it."
         )
     rng, votes, forest = np.random.default_rng(seed), np.zeros((len(x), len(labels))), []
     for _ in range(trees):
         times = np.bincount(rng.choice(drawable, len(drawable)), minlength=clusters.max() + 1)
         bag = np.repeat(np.flatnonzero(train), times[clusters[train]])
         tree = DecisionTreeClassifier(
-            max_features="sqrt", min_samples_leaf=3, random_state=int(rng.integers(2**31))
+            max_features="sqrt", min_samples_leaf=_LEAF, random_state=int(rng.integers(2**31))
         ).fit(x[bag], y[bag])
         leaves = np.zeros((tree.tree_.node_count, len(labels)))
         leaves[:, tree.classes_] = tree.tree_.value[:, 0]
-        unseen = complete & (times[clusters] == 0)
-        votes[unseen] += leaves[tree.apply(x[unseen], check_input=False)]
+        out_of_bag = complete & (times[clusters] == 0)
+        votes[out_of_bag] += leaves[tree.apply(x[out_of_bag], check_input=False)]
         forest.append((tree, leaves))
 
     voted = votes.any(axis=1)
@@ -160,7 +162,7 @@ def calibrate(
 
 
 def _common_classes(votes: Floats, classes: NDArray[np.intp]) -> NDArray[np.intp]:
-    """Remove the rarest winner until each class that is left wins on enough plots."""
+    """Drop the least predicted class until each is predicted on `FEWEST_IN_CLASS` plots."""
     while len(classes) > 1:
         wins = np.bincount(votes[:, classes].argmax(axis=1), minlength=len(classes))
         if wins.min() >= FEWEST_IN_CLASS:

@@ -19,12 +19,13 @@ from .subsets import COLLINEAR
 FEWEST_VARYING = 3
 """A predictor must differ from its commonest value on this many plots to be told from noise."""
 
-FEWEST_EFFECTIVE = 5
-"""A number's variance must be spread over this many plots, counted as (Σd²)² / Σd⁴ of deviations d.
+FEWEST_EFFECTIVE, _PLOTS_PER_EFFECTIVE = 5, 8
+"""A numeric predictor with deviations d needs (Σd²)² / Σd⁴ ≥ min(5, n/8) effective plots.
 Otherwise a plot or two set its slope, which is then applied to every cell."""
 
 _PERCENTILE = re.compile(r"min_z|(p|zq|q)_?\d+(_\d+)?", re.IGNORECASE)
-_GROUND = 0.05
+_GROUND, _GROUND_PLOTS = 0.05, 0.8
+"""A height percentile is ground if its 80% quantile over the plots is under 5% of the highest."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ def nearly_constant(block: Floats) -> bool:
 def _rests_on_few(values: Floats) -> bool:
     squares = (values - values.mean()) ** 2
     effective = float(squares.sum() ** 2 / (squares**2).sum())
-    return effective < min(FEWEST_EFFECTIVE, len(values) / 8)
+    return effective < min(FEWEST_EFFECTIVE, len(values) / _PLOTS_PER_EFFECTIVE)
 
 
 def _on_the_ground(sample: pd.DataFrame, names: Sequence[str]) -> set[str]:
@@ -109,7 +110,7 @@ def _on_the_ground(sample: pd.DataFrame, names: Sequence[str]) -> set[str]:
     fitted to the centimetres gives that cell an absurd value, which no cross-validation can see.
     """
     columns = sample.select_dtypes("number").columns
-    levels = sample[[c for c in columns if _PERCENTILE.fullmatch(str(c))]].quantile(0.8)
+    levels = sample[[c for c in columns if _PERCENTILE.fullmatch(str(c))]].quantile(_GROUND_PLOTS)
     return set(levels.index[levels.abs() < _GROUND * levels.max()]) & set(names)
 
 

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from ..arrays import Floats, Ints, column, factorize
 from ..errors import EstimationError
 
-FOLDS = 10
+FOLDS = 10  # each fit keeps nine tenths of the plots, so its error is near that of the full fit
 FEWEST_PLOTS = 6
-FEWEST_CLUSTERS = 3
+FEWEST_CLUSTERS = 3  # nested cross-validation leaves out two, and fits to the rest
 LARGEST_GROUP = 0.2
 """Stands join plots into groups of at most this share of them, so that the folds stay even."""
 
@@ -123,7 +123,7 @@ def require_enough(response: str, y: Floats, clusters: Ints) -> None:
 
 
 def assign_folds(clusters: Ints, *, seed: int = 0) -> Ints:
-    """Deal whole clusters at random into ten folds, or one each where there are fewer.
+    """Assign whole clusters at random to ten folds, or one to each where there are fewer.
 
     Examples
     --------
@@ -131,12 +131,12 @@ def assign_folds(clusters: Ints, *, seed: int = 0) -> Ints:
     >>> bool((folds[::2] == folds[1::2]).all()), np.bincount(folds).tolist()
     (True, [4, 4, 4, 4, 4, 4, 4, 4, 4, 4])
     """
-    dealt = np.random.default_rng(seed).permutation(int(clusters.max()) + 1) % FOLDS
-    return np.asarray(dealt[clusters], dtype=np.intp)
+    assigned = np.random.default_rng(seed).permutation(int(clusters.max()) + 1) % FOLDS
+    return np.asarray(assigned[clusters], dtype=np.intp)
 
 
 def deal_linked(clusters: Ints, plots: Ints, stands: Ints, *, seed: int = 0) -> tuple[Ints, int]:
-    """Deal whole clusters into ten even folds, and with them the plots that share a stand.
+    """Assign the plots to ten even folds, keeping those of a cluster or a stand together.
 
     `plots` and `stands` list pairs; a stand of -1 is none. Clusters that span stands can chain
     a whole forest together, so a stand that would make a group too large joins nothing.
@@ -161,8 +161,9 @@ def deal_linked(clusters: Ints, plots: Ints, stands: Ints, *, seed: int = 0) -> 
     group = pd.factorize(group)[0]
     sizes = np.bincount(group)
     order = np.random.default_rng(seed).permutation(len(sizes))
-    dealt, filled = np.empty(len(sizes), np.intp), [0] * FOLDS
+    assigned, filled = np.empty(len(sizes), np.intp), [0] * FOLDS
+    # Large groups are placed first, each in the emptiest fold.
     for at in order[np.argsort(-(sizes[order] * 2 * FOLDS // len(group)), kind="stable")]:
-        dealt[at] = fold = filled.index(min(filled))
+        assigned[at] = fold = filled.index(min(filled))
         filled[fold] += sizes[at]
-    return dealt[group], len(sizes)
+    return assigned[group], len(sizes)

@@ -1,4 +1,4 @@
-"""Choosing a formula, and measuring how well the whole act of choosing predicts."""
+"""Choosing a formula, with a cross-validation that repeats the choice in each fold."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -85,7 +85,7 @@ class Selection:
         return self.accuracy.r2
 
     def summary(self) -> str:
-        """Return the choice as a line for the project file, its accuracy and its rivals."""
+        """Return the choice as a line for the project file, its accuracy and the table."""
         table = self.table.assign(chosen=np.where(self.table["chosen"], "*", ""))
         return "\n".join(
             [
@@ -127,7 +127,7 @@ def select_formula(
     Parameters
     ----------
     sample
-        One row per plot. Plots without a response take no part.
+        One row per plot. Plots without a response are left out.
     response
         The column to predict.
     candidates
@@ -140,7 +140,7 @@ def select_formula(
     max_terms
         The most predictors. A categorical one counts once, and interactions do not count.
     seed
-        For dealing the folds.
+        The seed of the random folds.
 
     Examples
     --------
@@ -206,7 +206,7 @@ def select_formula(
 
 @dataclass(frozen=True)
 class _Search:
-    """The rivals on all plots with their held-out predictions, and what each fold chose."""
+    """The models found on all plots, their held-out predictions, and what each fold chose."""
 
     models: Sequence[Model]
     chosen: int
@@ -220,11 +220,11 @@ def _by_subsets(pool: Candidates, y: Floats, clusters: Ints, folds: Ints, size: 
     widths = [block.shape[1] for block in pool.blocks]
     owner = np.repeat(np.arange(len(widths)), widths)
     rows = [np.flatnonzero(folds == fold) for fold in range(folds.max() + 1)]
-    parts = np.array([data[part].T @ data[part] for part in rows])
+    fold_products = np.array([data[fold].T @ data[fold] for fold in rows])
 
     def search(*without: int) -> tuple[list[Model], Floats]:
         """The best model of each size without these folds, and their coefficients as columns."""
-        sums = np.delete(parts, list(without), axis=0).sum(axis=0)
+        sums = np.delete(fold_products, list(without), axis=0).sum(axis=0)
         n, means = sums[0, 0], sums[0, 1:] / sums[0, 0]
         products = sums[1:, 1:] - n * np.outer(means, means)
         subsets = best_subsets(products, widths, round(n), size, full_rank=not without)
@@ -250,29 +250,29 @@ def _by_subsets(pool: Candidates, y: Floats, clusters: Ints, folds: Ints, size: 
             if first == second:
                 outer.append(models)
     inner = [
-        _smallest_good((held_out[k] - y[:, None])[folds != k], clusters[folds != k])
+        _one_se_choice((held_out[k] - y[:, None])[folds != k], clusters[folds != k])
         for k in range(len(rows))
     ]
     models, _ = search()
     by_size = held_out[folds, np.arange(len(y))]
     return _Search(
         models=models,
-        chosen=_smallest_good(by_size[:, : len(models)] - y[:, None], clusters),
+        chosen=_one_se_choice(by_size[:, : len(models)] - y[:, None], clusters),
         held_out=by_size[:, : len(models)],
-        fold_models=[rivals[at] for rivals, at in zip(outer, inner, strict=True)],
+        fold_models=[found[at] for found, at in zip(outer, inner, strict=True)],
         predictions=by_size[np.arange(len(y)), np.array(inner)[folds]],
     )
 
 
-def _smallest_good(errors: Floats, clusters: Ints) -> int:
-    """The first column of held-out errors that is about as good as the best one."""
+def _one_se_choice(errors: Floats, clusters: Ints) -> int:
+    """The one-standard-error rule: the first column of errors that is about as good as the best."""
     losses = pd.DataFrame(errors**2).groupby(clusters).sum().to_numpy()
     best = losses[:, losses.sum(axis=0).argmin()]
     excess = losses - best[:, None]
-    noise = excess.std(axis=0, ddof=1) / np.sqrt(len(losses))
+    se = excess.std(axis=0, ddof=1) / np.sqrt(len(losses))
     least, most = (((1 + share) ** 2 - 1) * best.mean() for share in (NEGLIGIBLE, CLEARLY_WORSE))
     rounding = 1e-12 * losses[:, 0].mean()
-    return int(np.argmax(excess.mean(axis=0) <= np.clip(noise, least, most) + rounding))
+    return int(np.argmax(excess.mean(axis=0) <= np.clip(se, least, most) + rounding))
 
 
 def _by_steps(pool: Candidates, y: Floats, folds: Ints, max_terms: int) -> _Search:
@@ -281,14 +281,14 @@ def _by_steps(pool: Candidates, y: Floats, folds: Ints, max_terms: int) -> _Sear
     fold_models = []
     for fold in range(folds.max() + 1):
         train = folds != fold
-        own = stepwise([block[train] for block in pool.blocks], y[train], max_terms)
-        steps = np.empty((len(y) - train.sum(), len(own)))
-        for at, model in enumerate(own):
+        fold_path = stepwise([block[train] for block in pool.blocks], y[train], max_terms)
+        steps = np.empty((len(y) - train.sum(), len(fold_path)))
+        for at, model in enumerate(fold_path):
             x = term_columns(pool.blocks, model)
             steps[:, at] = x[~train] @ np.linalg.lstsq(x[train], y[train])[0]
-        held_out[~train] = steps[:, np.minimum(np.arange(len(path)), len(own) - 1)]
+        held_out[~train] = steps[:, np.minimum(np.arange(len(path)), len(fold_path) - 1)]
         predictions[~train] = steps[:, -1]
-        fold_models.append(own[-1])
+        fold_models.append(fold_path[-1])
     held_out[:, -1] = predictions
     return _Search(path, len(path) - 1, held_out, fold_models, predictions)
 

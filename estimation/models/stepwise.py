@@ -74,10 +74,10 @@ def _steps(
 
     yield aic(rss, p), model
     mains = sorted(term[0] for term in model if len(term) == 1)
-    bound = {at for term in model if len(term) == 2 for at in term}
+    interacting = {at for term in model if len(term) == 2 for at in term}
     owner = np.repeat(range(-1, len(model)), [1, *(_width(blocks, term) for term in model)])
     for at, term in enumerate(model):
-        if len(term) == 2 or term[0] not in bound:
+        if len(term) == 2 or term[0] not in interacting:
             kept = triangle[:, owner != at]
             lost = along - kept @ np.linalg.lstsq(kept, along)[0]
             yield aic(rss + float(lost @ lost), kept.shape[1]), model[:at] + model[at + 1 :]

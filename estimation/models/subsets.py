@@ -119,14 +119,14 @@ class _Search:
         cross = self.products[held]
         left = self.products - cross.T @ np.linalg.pinv(cross[:, held], hermitian=True) @ cross
         for term in sorted(set(range(len(self.widths))) - set(subset)):
-            own = [*np.flatnonzero(owner == term), -1]
-            stack = _Stack(left[np.ix_(own, own)][None], np.array([subset]), np.array([len(held)]))
+            at = [*np.flatnonzero(owner == term), -1]
+            stack = _Stack(left[np.ix_(at, at)][None], np.array([subset]), np.array([len(held)]))
             larger = self._add(stack, term)
             self._score(larger.products[:, -1, -1], larger.columns, larger.terms)
         return self.best[len(subset) + 1][1] if len(subset) + 1 in self.best else None
 
     def _add(self, stack: _Stack, term: int) -> _Stack:
-        """Eliminate a term, whose columns come first, from every subset that it is free of."""
+        """Eliminate a term, whose columns come first, from each subset that is not collinear."""
         products, added = stack.products, np.zeros(len(stack.terms), np.intp)
         for column in range(self.starts[term], self.starts[term + 1]):
             free = products[:, 0, 0] > self.floor[column]

@@ -16,6 +16,7 @@ from ..project.classes import ClassSettings
 
 VOLUME_STEP = 10.0
 """The step for which the penalty on wide classes was tuned, on volumes (Hill 2018, 5.2.2)."""
+_STEPS = 60  # the default step is the power of ten that gives about this many, as 10 does to 600
 
 
 @dataclass(frozen=True)
@@ -95,13 +96,13 @@ def _label(span: str, share: float, plots: int) -> str:
 def _optimal(
     settings: ClassSettings, observed: NDArray[np.float64], predicted: NDArray[np.float64]
 ) -> tuple[float, ...]:
-    """Optimise with the width penalty scaled to the attribute, as if it were a volume."""
+    """Find the best breaks, with the width penalty rescaled from volumes to this attribute."""
     top = float(np.nanmax(np.abs(observed))) or 1.0
-    natural = 10.0 ** round(math.log10(top / 60))
+    default_step = 10.0 ** round(math.log10(top / _STEPS))
     return optimal_breaks(
         observed,
         predicted,
         settings.count or 0,
-        step=settings.step or natural,
-        width_weight=2 * (VOLUME_STEP / natural) ** 2,
+        step=settings.step or default_step,
+        width_weight=2 * (VOLUME_STEP / default_step) ** 2,
     )

@@ -1,4 +1,4 @@
-"""Cells beside segments, as Frank et al. (2020) compare them."""
+"""The comparison of estimates from cells and from segments, after Frank et al. (2020)."""
 
 import numpy as np
 import pandas as pd
@@ -29,10 +29,10 @@ def compare_units(survey: Survey, attribute: Attribute) -> pd.DataFrame:
     levels = levels_of(stands, stands.hectares())
     grouped = [sum_by(level.codes, counts, len(level.labels)) for level in levels]
     n_segments = np.concatenate([counts, *grouped]).astype(np.int64)
-    own = [label for label in results if label.endswith(ON_SEGMENTS)]
-    others = [label for label in results if label not in own]
-    pairs = [(label, label + ON_SEGMENTS) for label in others if label + ON_SEGMENTS in own]
-    for pair in pairs or [(others[0], own[0])]:
+    on_segments = [label for label in results if label.endswith(ON_SEGMENTS)]
+    on_cells = [label for label in results if label not in on_segments]
+    pairs = [(name, name + ON_SEGMENTS) for name in on_cells if name + ON_SEGMENTS in on_segments]
+    for pair in pairs or [(on_cells[0], on_segments[0])]:
         cells, segments = (results[m].table.reindex(columns=[*_KEYS, "n", *_PAIRED]) for m in pair)
         table = segments[_KEYS].assign(
             attribute=attribute.name,

@@ -30,6 +30,9 @@ from .means import CLUSTER, Mean
 
 IN_USE = "in use"
 LIMITING = "limiting distance"
+_LEAST_PREDICTED = 0.8
+"""A variant must predict this share of the plots that the setting in use does. Otherwise it would
+shrink the set of plots on which all are compared."""
 _METRICS = "metrics"
 _COLUMNS = ["attribute", "varied", "support", "radius", "threshold", "coverage"]
 
@@ -92,7 +95,7 @@ def search_supports(survey: Survey, means: Mapping[str, Mean]) -> SearchResult:
 
 
 def _columns(mean: Mean) -> tuple[str, ...]:
-    """What a mean reads, or would if a better support made it more than the plots' mean."""
+    """The predictors of a mean, also those of a blend that fell back on the plots' mean."""
     return mean.learned.blend.columns if mean.learned else mean.columns
 
 
@@ -116,8 +119,8 @@ def _held_out(
 def _of_metrics(survey: Survey, search: SupportSearch) -> Iterator[_Variant]:
     plots, table, measured = survey.inputs.plots, survey.sample.table, survey.search_table
     rows = np.flatnonzero(plots.located)
-    own = {support.radius for support in plots.supports}
-    radius = own.pop() if len(own) == 1 else None
+    radii = {support.radius for support in plots.supports}
+    radius = radii.pop() if len(radii) == 1 else None
     yield _Variant(_METRICS, IN_USE, table.filter(["coverage"]), radius or math.nan)
     attributes = list(responses(survey.inputs.project).values())
     choices = [("circle", radius) for radius in search.radii]
@@ -125,9 +128,9 @@ def _of_metrics(survey: Survey, search: SupportSearch) -> Iterator[_Variant]:
     for at, (support, size) in enumerate(choices):
         if size == radius:
             continue
-        part = measured.iloc[at * len(rows) : (at + 1) * len(rows)].set_axis(rows)
-        part = part.where(part["coverage"] >= LEAST_COVERAGE).reindex(range(len(plots)))
-        yield _Variant(_METRICS, support, part.drop(columns=attributes, errors="ignore"), size)
+        metrics = measured.iloc[at * len(rows) : (at + 1) * len(rows)].set_axis(rows)
+        metrics = metrics.where(metrics["coverage"] >= LEAST_COVERAGE).reindex(range(len(plots)))
+        yield _Variant(_METRICS, support, metrics.drop(columns=attributes, errors="ignore"), size)
 
 
 def _of_layer(survey: Survey, search: SupportSearch, name: str) -> Iterator[_Variant]:
@@ -201,13 +204,12 @@ def _compare(
         except EstimationError as error:
             fault = fault or str(error)
         else:
-            # One poor choice must not shrink the set of plots on which the others are compared.
-            if held_out.count() < 0.8 * np.isfinite(predictions[0]).sum():
+            if held_out.count() < _LEAST_PREDICTED * np.isfinite(predictions[0]).sum():
                 fault = fault or f"Only {held_out.count()} plots can be predicted."
             predictions[at] = np.nan if fault else held_out
         coverage = variant.columns[rows].get("coverage", pd.Series([np.nan])).mean()
-        place = (variant.varied, variant.support, variant.radius, variant.threshold, coverage)
-        records.append(dict(zip(_COLUMNS[1:], place, strict=True), note=fault))
+        setting = (variant.varied, variant.support, variant.radius, variant.threshold, coverage)
+        records.append(dict(zip(_COLUMNS[1:], setting, strict=True), note=fault))
     tried = np.isfinite(predictions).any(axis=1)
     common = np.isfinite(predictions[tried]).all(axis=0)
     scores = [Accuracy.of(observed[common], row[common]) for row in predictions]
@@ -216,7 +218,7 @@ def _compare(
         cv_rmse=[score.rmse for score in scores],
         cv_r2=[score.r2 for score in scores],
     )
-    # Cells have no limiting distance, so that row is a yardstick and no choice.
+    # Cells have no limiting distance, so that row is for reference and cannot be chosen.
     settable = table.loc[table["support"] != LIMITING, "cv_rmse"].dropna()
     best = settable.idxmin() if len(settable) else -1
     if table["cv_rmse"].iloc[0] <= settable.min() * (1 + NEGLIGIBLE):

@@ -18,7 +18,8 @@ from .means import CLUSTER, Mean, choose_mean, scale_columns
 from .plot_model import PlotModel
 
 AREA_TERMS = ("I(1/area)", "I(mean_z_sq/area)", "I(p_95**3/area)")
-"""Candidates beside the metrics. The tree under a top is spread over whatever area it gets."""
+"""Further candidates: a segment's value per hectare is that of its trees over its area."""
+_RESIDUAL_DF = 3  # the fewest that unit-bayes needs for a finite posterior mean of the variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class SegmentModel:
     Attributes
     ----------
     coefficients, design
-        Of a regression.
+        Those of the regression; empty and None for a learned mean.
     sample
         The sample segments in the fit.
     k
@@ -45,11 +46,11 @@ class SegmentModel:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """What the segments need for this attribute."""
+        """The columns that the mean and k read."""
         return tuple(dict.fromkeys([*self.mean.columns, *scale_columns(self.k)]))
 
     def predict(self, segments: pd.DataFrame, stand: Ints | None = None) -> Floats:
-        """Return the mean of each, which is NaN where a predictor is missing."""
+        """Predict each segment; NaN where a predictor is missing."""
         if self.mean.learned is not None:
             if not self.mean.columns:  # nothing predicts, so no metric was read
                 return np.full(len(segments), self.mean.learned.blend.mean)
@@ -65,11 +66,11 @@ def fit_segments(survey: Survey, sample: SegmentSample, model: PlotModel) -> Seg
     Raises
     ------
     EstimationError
-        If the sample segments cannot carry the formula.
+        If the formula is for another response, or the sample segments cannot fit it.
     """
     settings, response, plots = model.settings, model.formula.response, survey.inputs.plots
     table = sample.table.assign(**{CLUSTER: plots.cluster_or_own[sample.table["plot"]]})
-    # A diameter or a height of a segment without trees is missing by its nature.
+    # A diameter or a height of a segment without trees is undefined, and needs no note.
     wanted = table[table["n_trees"] > 0] if settings.kind == "mean" else table
     table = wanted[wanted[response].notna() & (wanted["n"] > 0)]
 
@@ -106,7 +107,7 @@ def fit_segments(survey: Survey, sample: SegmentSample, model: PlotModel) -> Seg
     design = formula.design(table)
     root = np.sqrt(table["area"].to_numpy())
     x = design.matrix(table) * root[:, None]
-    if len(x) < x.shape[1] + 3:
+    if len(x) < x.shape[1] + _RESIDUAL_DF:
         raise EstimationError(
             f"{counted(len(x), 'sample segment')} cannot fit {formula.text}. Give a shorter "
             "segment_formula, or more plots with mapped trees."

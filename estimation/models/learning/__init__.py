@@ -1,1 +1,1 @@
-"""The learned mean: three models, blended by their out-of-fold error."""
+"""The learned mean: a weighted average of regressions, with weights from cross-validation."""

@@ -1,4 +1,7 @@
-"""Taking a stock down to 0 where the canopy vanishes, which stocked plots cannot teach."""
+"""The factor min(canopy / onset, 1), which takes a prediction to 0 on bare ground.
+
+A regression cannot learn that from plots that are all stocked.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -9,8 +12,12 @@ import numpy as np
 from ...arrays import Floats, Ints
 
 LOW_CANOPY = 0.15
-"""Below this share of the plots' mean canopy a stock always fades, about 2 m in grown forest."""
-_CLEAR = 0.5
+"""The lowest onset, as a share of the plots' mean canopy: about 2 m in grown forest."""
+_ONSET = 0.8  # times the plots' lowest canopy, so that fading starts below the plots
+_STOCKED = 0.25  # if low plots hold this share of the mean, the response does not need a canopy
+_PROXY_CORRELATION = 0.5  # with the response, for a feature to stand in for a height
+_GROWTH_CORRELATION = 0.25  # with the canopy: volume exceeds it, and stem density does not
+_LARGEST_RATIO = 4  # of a height to its mean, so that one wild metric cannot set the canopy
 
 _OF = r"(z|h|ht|hgt|height|elev|chm|f|l|first|last)"
 _STATISTIC = r"(mean|avg|median|max|(p|q)_?\d\d(_\d+)?)"
@@ -21,56 +28,56 @@ _HEIGHT = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class BareGround:
-    """A measure of how much canopy a unit has, and where the stock starts to fade with it.
+    """An index of a unit's canopy, and the value below which its prediction fades.
 
     Attributes
     ----------
-    features, typical
+    features, means
         The height metrics, and their means on the plots. The canopy is the mean of their ratios.
     onset
         The canopy below which a prediction falls in proportion to it; 0 for never.
     """
 
     features: Ints
-    typical: Floats
+    means: Floats
     onset: float
 
     @classmethod
     def unused(cls) -> "BareGround":
-        """For an attribute that need not vanish with the canopy."""
+        """Return a factor that is always 1, for a response that need not vanish."""
         return cls(np.empty(0, np.intp), np.empty(0), 0.0)
 
     @classmethod
     def of(
         cls, names: Sequence[str], values: Floats, y: Floats, per_plot: Callable[[Floats], Floats]
     ) -> "BareGround":
-        """Find the heights among the features by name, or else take the best sign of the stock.
+        """Find the heights among the features by name, or else the best correlate of `y`.
 
-        `names` is empty for the features of a class. `per_plot` averages each plot's rows.
+        A class indicator has an empty name. `per_plot` averages each plot's rows.
         """
         values = np.where(np.isnan(values), np.nanmean(values, axis=0), values)
         plots = per_plot(values)
-        typical = plots.mean(axis=0)
-        sizes = (np.quantile(plots, 0.05, axis=0) > -0.05 * typical) & (typical > 0)
+        means = plots.mean(axis=0)
+        eligible = (np.quantile(plots, 0.05, axis=0) > -0.05 * means) & (means > 0)
         # A percentile that is ground on many plots says little about the canopy.
-        sizes &= (np.median(plots, axis=0) > typical / 2) & np.array([bool(n) for n in names])
-        features = np.flatnonzero(sizes & np.array([bool(_HEIGHT.fullmatch(n)) for n in names]))
+        eligible &= (np.median(plots, axis=0) > means / 2) & np.array([bool(n) for n in names])
+        features = np.flatnonzero(eligible & np.array([bool(_HEIGHT.fullmatch(n)) for n in names]))
         if not len(features):
-            correlations = np.where(sizes, _correlations(plots, y), 0)
-            if correlations.max() < _CLEAR:
+            correlations = np.where(eligible, _correlations(plots, y), 0)
+            if correlations.max() < _PROXY_CORRELATION:
                 return cls.unused()
             features = np.array([correlations.argmax()])
-        rows = cls(features, typical[features], 0.0).canopy(values)
+        rows = cls(features, means[features], 0.0).canopy(values)
         canopy = per_plot(rows)
         low = y[canopy < LOW_CANOPY]
-        if len(low) > 1 and np.median(low) > y.mean() / 4:
+        if len(low) > 1 and np.median(low) > _STOCKED * y.mean():
             return cls.unused()
-        onset = 0.8 * float(rows.min()) if grows(y, canopy) else 0.0
-        return cls(features, typical[features], max(onset, LOW_CANOPY))
+        onset = _ONSET * float(rows.min()) if grows(y, canopy) else 0.0
+        return cls(features, means[features], max(onset, LOW_CANOPY))
 
     def canopy(self, values: Floats) -> Floats:
         """Each row's canopy, which is 1 on the average plot and where it is not known."""
-        ratios = np.clip(values[:, self.features] / self.typical, 0, 4)
+        ratios = np.clip(values[:, self.features] / self.means, 0, _LARGEST_RATIO)
         known = (~np.isnan(ratios)).sum(axis=1)
         return np.where(known > 0, np.nansum(ratios, axis=1) / np.maximum(known, 1), 1.0)
 
@@ -82,10 +89,10 @@ class BareGround:
 
 
 def grows(y: Floats, canopy: Floats) -> bool:
-    """Whether an attribute grows with the canopy, as a volume does and the stems do not."""
-    return bool(_correlations(canopy[:, None], y)[0] > _CLEAR / 2)
+    """Whether the response rises with the canopy."""
+    return bool(_correlations(canopy[:, None], y)[0] > _GROWTH_CORRELATION)
 
 
 def _correlations(values: Floats, y: Floats) -> Floats:
-    spread = values.std(axis=0) * y.std() * len(y)
-    return np.asarray((y - y.mean()) @ values / np.where(spread > 0, spread, np.inf))
+    norms = values.std(axis=0) * y.std() * len(y)
+    return np.asarray((y - y.mean()) @ values / np.where(norms > 0, norms, np.inf))

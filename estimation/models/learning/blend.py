@@ -1,4 +1,4 @@
-"""The fitted blend: plain numbers that predict any unit."""
+"""The fitted blend, and its predictions for any unit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,23 +10,23 @@ import pandas as pd
 from ...arrays import Floats, Ints
 from .bare_ground import BareGround
 from .features import Predictor, Scaling, read_features
-from .kernel import Likeness
+from .kernel import Kernel
 
 MOST_LOST = 0.25
-"""A unit gets no prediction if its gaps hide more than this share of what the blend explains."""
+"""A unit gets no prediction if imputation leaves more than this share of the blend's variance."""
 _READ, _COMPUTED = 65_536, 4096  # rows at a time
 
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """One model of the blend, linear in the features, their roots and the likenesses.
+    """One regression of the blend. It is linear in the features, their roots and the kernel.
 
     Attributes
     ----------
     root
-        It models this root of the attribute: 1, 2 or 3.
+        Its response is y^(1/root), with a root of 1, 2 or 3.
     variance
-        That of its residuals on this scale, which the way back adds to the mean.
+        The residual variance on that scale, which corrects the bias of the back-transformation.
     """
 
     name: str
@@ -37,8 +37,8 @@ class Member:
     variance: float
 
 
-def unrooted(fitted: Floats, variance: Floats | float, root: int) -> Floats:
-    """The mean of y, where its `root` has the mean `fitted` and symmetric residuals."""
+def back_transformed(fitted: Floats, variance: Floats | float, root: int) -> Floats:
+    """E[y] = m, m² + s² or m³ + 3ms², if y^(1/root) is symmetric with mean m and variance s²."""
     if root == 1:
         return fitted
     fitted = np.maximum(fitted, 0)
@@ -47,7 +47,7 @@ def unrooted(fitted: Floats, variance: Floats | float, root: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Blend:
-    """A learned mean.
+    """A learned mean: the weighted sum of its members' predictions, faded on bare ground.
 
     Attributes
     ----------
@@ -57,19 +57,20 @@ class Blend:
         The plots' mean.
     lowest, highest
         The bounds of every prediction.
-    bearing
-        The direction of the prediction among the standardised features, with variance 1.
+    index_slopes
+        The ridge member's slopes on the standardised features, scaled so that this linear index
+        has variance 1. The index measures how much a unit's missing features matter.
     """
 
     predictors: tuple[Predictor, ...]
     scaling: Scaling
-    likeness: Likeness
+    kernel: Kernel
     bare_ground: BareGround
     members: tuple[Member, ...]
     mean: float
     lowest: float
     highest: float
-    bearing: Floats
+    index_slopes: Floats
 
     @property
     def constant(self) -> bool:
@@ -86,61 +87,61 @@ class Blend:
         return predict_by([self], np.zeros(len(units), np.intp), units, what)
 
     def from_features(self, values: Floats, *, complete: bool = False) -> Floats:
-        """Predict the rows of `read_features`; if `complete`, whatever their gaps."""
+        """Predict the rows of `read_features`. With `complete`, `MOST_LOST` does not apply."""
         scaling, lost = self.scaling, np.zeros(len(values))
         bounded = np.minimum(values, scaling.high)
         np.maximum(bounded, scaling.low, out=bounded)
         if np.isnan(bounded.min(initial=0)):
-            z, lost = scaling.standardise(values, self.bearing)
-            bounded = z * scaling.spread + scaling.centre
+            z, lost = scaling.standardise(values, self.index_slopes)
+            bounded = z * scaling.sd + scaling.centre
         predictions = np.zeros(len(values)) if self.members else np.full(len(values), self.mean)
         for member, fitted in zip(self.members, self._fitted(bounded), strict=True):
-            own = unrooted(fitted + member.intercept, member.variance, member.root)
-            predictions += member.weight * np.minimum(np.maximum(own, self.lowest), self.highest)
+            mean = back_transformed(fitted + member.intercept, member.variance, member.root)
+            predictions += member.weight * np.minimum(np.maximum(mean, self.lowest), self.highest)
         predictions *= self.bare_ground.fade(values)
         if not complete:
             predictions[lost > MOST_LOST] = np.nan
         return predictions
 
     def _fitted(self, bounded: Floats) -> Floats:
-        """Each member's row of linear predictions, in as few passes over the features as can be."""
+        """The linear predictors without intercepts, with a row for each member."""
         if not self.members:
             return np.empty((0, len(bounded)))
-        straight, rooted, of_roots, of_likeness = self._slopes
-        linear = straight @ bounded.T - (straight @ self.scaling.centre)[:, None]
-        fitted, places = np.split(linear, [len(self.members)])
+        of_features, rooted, of_roots, of_kernel = self._slopes
+        linear = of_features @ bounded.T - (of_features @ self.scaling.centre)[:, None]
+        fitted, scores = np.split(linear, [len(self.members)])
         roots = bounded.T[rooted]
         fitted += of_roots @ np.sqrt(np.maximum(roots, 0, out=roots), out=roots)
-        bent = of_likeness.any(axis=1)
-        fitted[bent] += of_likeness[bent] @ self.likeness.at(places.T).T
+        with_kernel = of_kernel.any(axis=1)
+        fitted[with_kernel] += of_kernel[with_kernel] @ self.kernel.at(scores.T).T
         return fitted
 
     @cached_property
     def _slopes(self) -> tuple[Floats, Ints, Floats, Floats]:
-        """The members' slopes, by row, for features that are not standardised.
+        """The members' slopes on the features' original scale, with a row for each member.
 
-        Those of the features come with the kernel's axes below them, and those of the roots with
-        the features that have any.
+        Returns the slopes of the features, with the kernel's axes as further rows; the features
+        whose roots are used; the slopes of those roots; and the slopes of the kernel.
         """
         scaling, slopes = self.scaling, np.array([member.slopes for member in self.members])
         ends = np.cumsum([len(scaling.centre), len(scaling.rooted)])
-        straight, of_roots, of_likeness = np.split(slopes, ends, axis=1)
+        of_features, of_roots, of_kernel = np.split(slopes, ends, axis=1)
         used = of_roots.any(axis=0)
         rooted = scaling.rooted[used]
-        straight = np.vstack([straight, self.likeness.axes.T]) / scaling.spread
-        return straight, rooted, of_roots[:, used] / np.sqrt(scaling.spread[rooted]), of_likeness
+        of_features = np.vstack([of_features, self.kernel.axes.T]) / scaling.sd
+        return of_features, rooted, of_roots[:, used] / np.sqrt(scaling.sd[rooted]), of_kernel
 
 
 def predict_by(blends: Sequence[Blend], which: Ints, units: pd.DataFrame, what: str) -> Floats:
-    """Predict each unit by one of some blends that share their predictors."""
+    """Predict unit i by ``blends[which[i]]``. The blends must have the same predictors."""
     predictions = np.empty(len(units))
     for start in range(0, len(units), _READ):
         chunk = slice(start, start + _READ)
         values = read_features(blends[0].predictors, units.iloc[chunk], what).T
         for number in np.unique(which[chunk]):
-            own = np.flatnonzero(which[chunk] == number)
-            for rows in np.split(own, range(_COMPUTED, len(own), _COMPUTED)):
-                in_a_row = rows[-1] - rows[0] < len(rows)
-                part = values[:, rows[0] : rows[-1] + 1] if in_a_row else values.take(rows, axis=1)
-                predictions[start + rows] = blends[number].from_features(part.T)
+            chosen = np.flatnonzero(which[chunk] == number)
+            for rows in np.split(chosen, range(_COMPUTED, len(chosen), _COMPUTED)):
+                adjacent = rows[-1] - rows[0] < len(rows)
+                batch = values[:, rows[0] : rows[-1] + 1] if adjacent else values.take(rows, axis=1)
+                predictions[start + rows] = blends[number].from_features(batch.T)
     return predictions

@@ -1,4 +1,4 @@
-"""Candidate predictors as bounded numbers without gaps, the same for plots and for units."""
+"""Features: the candidate predictors as numeric columns, winsorised, standardised and imputed."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -18,12 +18,13 @@ from ..candidates import FEWEST_VARYING, nearly_constant, single_term
 from ..subsets import COLLINEAR
 
 FENCE = 1.0
-"""How far a plot's value may lie outside the middle 90% of the plots, in widths of that range."""
+"""Plots are winsorised this far outside the 5% and 95% quantiles, in widths of that range."""
 MARGIN = 0.25
-"""How far the models follow a predictor beyond the plots, as a share of the plots' range."""
+"""Units are clipped this far beyond the plots' range, as a share of it, to limit extrapolation."""
 ABSURD = 20
-"""A value this many times the size of all usual ones is reported."""
-_SHRINKAGE = 0.02
+"""A value this many times the size of both those quantiles is reported, and taken as missing."""
+_SHRINKAGE = 0.02  # added to the diagonal of the covariance matrix, which collinear metrics need
+_INDICATOR_SD = 0.5  # that of an even split; its actual SD would penalise a rare class least
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Predictor:
         return len(self.classes) or 1
 
     def read(self, table: pd.DataFrame, what: str) -> Floats:
-        """Its features as columns. A class that is not among `classes` is a gap."""
+        """Its features as columns. A class that is not among `classes` is missing."""
         if self.computed:
             return parse_expression(self.source).evaluate(table, what)[:, None]
         if not self.classes:
@@ -58,7 +59,7 @@ class Predictor:
 def usable_predictors(
     rows: pd.DataFrame, response: str, names: Sequence[str]
 ) -> tuple[tuple[Predictor, ...], list[Note]]:
-    """Keep the candidates that the plots can teach something about."""
+    """Keep the candidates that vary, are known on half of the plots, and repeat no other."""
     kept: dict[Predictor, Floats] = {}
     unfit: dict[str, list[str]] = defaultdict(list)
     for name in dict.fromkeys(names):
@@ -101,16 +102,16 @@ def _predictor(rows: pd.DataFrame, response: str, name: str) -> Predictor | None
 
 
 def _repeated(kept: dict[Predictor, Floats]) -> list[Predictor]:
-    """The numbers that equal an earlier one but for their unit, as many metrics of a CHM do."""
-    whole = {p: v for p, v in kept.items() if not p.classes and not np.isnan(v).any()}
-    if len(whole) < 2:
+    """The numeric predictors that are collinear with an earlier one, as in metrics of a CHM."""
+    complete = {p: v for p, v in kept.items() if not p.classes and not np.isnan(v).any()}
+    if len(complete) < 2:
         return []
-    same = np.triu(1 - np.corrcoef(np.hstack(list(whole.values())).T) ** 2 < COLLINEAR, 1)
-    return [predictor for at, predictor in enumerate(whole) if same[:, at].any()]
+    same = np.triu(1 - np.corrcoef(np.hstack(list(complete.values())).T) ** 2 < COLLINEAR, 1)
+    return [predictor for at, predictor in enumerate(complete) if same[:, at].any()]
 
 
 def read_features(predictors: Sequence[Predictor], table: pd.DataFrame, what: str) -> Floats:
-    """One row for each of `table`, with NaN for gaps."""
+    """Return the features of each row of `table`, with NaN where they are missing."""
     values = np.empty((len(table), sum(p.width for p in predictors)), order="F")
     at = 0
     for predictor in predictors:
@@ -121,48 +122,47 @@ def read_features(predictors: Sequence[Predictor], table: pd.DataFrame, what: st
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Bounds, standardises and completes features.
+    """The plots' ranges and moments, by which features are clipped, standardised and imputed.
 
     Attributes
     ----------
     low, high
         The values beyond which a feature changes no prediction.
     precision
-        The inverse of the features' correlation matrix, by which gaps are filled.
+        The inverse of the standardised features' covariance matrix.
     rooted
-        The features that are never negative, whose square roots serve too.
+        The features that are never negative, whose square roots are features too.
     """
 
     low: Floats
     high: Floats
     centre: Floats
-    spread: Floats
+    sd: Floats
     precision: Floats
     rooted: Ints
 
     @classmethod
     def of(cls, values: Floats, indicators: Ints) -> "Scaling":
-        """Learn from the plots' features, already `fenced`. `indicators` are those of classes."""
+        """Fit to the plots' `fenced` features, of which `indicators` are the class columns."""
         low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
-        centre, spread = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
-        # By its own deviation, a rare class would be penalised least.
-        spread[indicators] = 0.5
-        spread[spread == 0] = 1.0
-        z = np.nan_to_num((values - centre) / spread)
+        centre, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+        sd[indicators] = _INDICATOR_SD
+        sd[sd == 0] = 1.0
+        z = np.nan_to_num((values - centre) / sd)
         covariance = z.T @ z / len(z) + _SHRINKAGE * np.eye(len(low))
         margin = MARGIN * (high - low)
         lowest = np.where(low >= 0, np.maximum(low - margin, 0), low - margin)
         rooted = np.setdiff1d(np.flatnonzero((low >= 0) & (high > 0)), indicators)
-        return cls(lowest, high + margin, centre, spread, np.linalg.inv(covariance), rooted)
+        return cls(lowest, high + margin, centre, sd, np.linalg.inv(covariance), rooted)
 
     def standardise(self, values: Floats, slopes: Floats | None = None) -> tuple[Floats, Floats]:
-        """Return the features with each gap at its mean given the others.
+        """Clip and standardise, and impute missing features by their Gaussian conditional mean.
 
-        Also returns, for each row, the variance that its gaps leave in ``features @ slopes``.
+        Also returns each row's conditional variance of ``features @ slopes``.
         """
         z = np.clip(values, self.low, self.high)
         z -= self.centre
-        z /= self.spread
+        z /= self.sd
         lost, gaps = np.zeros(len(z)), np.isnan(z)
         if not gaps.any():
             return z, lost
@@ -174,41 +174,40 @@ class Scaling:
             rows = np.flatnonzero(counts == count)
             at = np.nonzero(gaps[rows])[1].reshape(len(rows), count)
             patterns, which = np.unique(at, axis=0, return_inverse=True)
-            unknown = np.linalg.inv(self.precision[patterns[:, :, None], patterns[:, None, :]])
-            pull = np.take_along_axis(z[rows] @ self.precision, at, axis=1)
-            z[rows[:, None], at] = -np.einsum("rij,rj->ri", unknown[which], pull)
-            lost[rows] = np.einsum("pi,pij,pj->p", slopes[patterns], unknown, slopes[patterns])[
-                which
-            ]
+            covariance = np.linalg.inv(self.precision[patterns[:, :, None], patterns[:, None, :]])
+            cross = np.take_along_axis(z[rows] @ self.precision, at, axis=1)
+            z[rows[:, None], at] = -np.einsum("rij,rj->ri", covariance[which], cross)
+            variance = np.einsum("pi,pij,pj->p", slopes[patterns], covariance, slopes[patterns])
+            lost[rows] = variance[which]
         return z, lost
 
     def roots(self, z: Floats) -> Floats:
-        """The square roots of the `rooted` features, each in its standard deviations."""
+        """Return √(x/sd) for each `rooted` feature x, given the standardised features."""
         values = z[:, self.rooted]
-        values += (self.centre / self.spread)[self.rooted]
+        values += (self.centre / self.sd)[self.rooted]
         # Exactly 0 at the bound, as a root would magnify the rounding error there.
         values[values < 1e-12] = 0
         return np.sqrt(values, out=values)
 
 
 def fenced(values: Floats, indicators: Ints) -> tuple[Floats, Ints, Ints]:
-    """Pull in the plots' stray values, and make gaps of the absurd ones, whose places follow."""
-    # A code for no data, such as -9999, may stand on more plots than the fence can hold off.
-    first, third = _ranked(values, 0.25), _ranked(values, 0.75)
+    """Winsorise the plots' features, and set absurd values to NaN. Return their indices too."""
+    # A code for no data, such as -9999, may stand on more plots than the 5% quantile cuts off.
+    first, third = _quantile(values, 0.25), _quantile(values, 0.75)
     codes = (first >= 0) & (values < -ABSURD * np.maximum(third, 1))
     values = np.where(codes, np.nan, values)
-    low, middle, high = (_ranked(values, share) for share in (0.05, 0.5, 0.95))
-    reach = FENCE * (high - low)
-    reach[indicators] = 1.0
+    low, middle, high = (_quantile(values, share) for share in (0.05, 0.5, 0.95))
+    fence = FENCE * (high - low)
+    fence[indicators] = 1.0
     size = np.maximum(np.abs(low), np.abs(high))
-    # A low percentile is centimetres on most plots, and honestly metres on a few.
+    # A low percentile is centimetres on most plots, and truly metres on a few.
     steady = np.abs(middle) > size / 4
     absurd = codes | (steady & (np.abs(values) > ABSURD * size))
     rows, columns = np.nonzero(absurd)
-    return np.where(absurd, np.nan, np.clip(values, low - reach, high + reach)), rows, columns
+    return np.where(absurd, np.nan, np.clip(values, low - fence, high + fence)), rows, columns
 
 
-def _ranked(values: Floats, share: float) -> Floats:
+def _quantile(values: Floats, share: float) -> Floats:
     """About this quantile of each column, but never its most extreme value."""
     counts = (~np.isnan(values)).sum(axis=0)
     tail = np.maximum((counts * min(share, 1 - share) + 1e-9).astype(np.intp), 1)

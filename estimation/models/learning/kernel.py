@@ -1,4 +1,4 @@
-"""Smooth features of how like each of some plots a unit is, for bends and interactions."""
+"""A Nyström approximation of the Cauchy kernel, which gives curvature and interactions."""
 
 from dataclasses import dataclass
 
@@ -6,55 +6,60 @@ import numpy as np
 
 from ...arrays import Floats
 
-LANDMARKS = 200
-AXES = 24
-REACH = 4.0
-"""The squared distance at which likeness has halved, in the plots' total variance."""
+LANDMARKS = 200  # the most plots at which the kernel is centred; the cost of a unit grows with it
+COMPONENTS = 24  # the most principal components in which distances are measured
+SQUARED_BANDWIDTH = 4.0
+"""h², in units of the components' total variance. So wide a kernel gives a smooth fit."""
 
 
 @dataclass(frozen=True, eq=False)
-class Likeness:
-    """The kernel 1 / (1 + d²) between standardised features and landmark plots.
+class Kernel:
+    """The kernel 1 / (1 + d²/h²), for the distance d between a unit and a landmark plot.
 
     Attributes
     ----------
     axes
-        Takes features to the principal components in which d is measured.
+        The matrix that projects standardised features on principal components, divided by h.
     landmarks
-        The landmark plots in these components.
+        The landmark plots' scores on these axes.
     """
 
     axes: Floats
     landmarks: Floats
 
     @classmethod
-    def of(cls, z: Floats) -> "Likeness":
-        """Take evenly spaced rows as landmarks."""
+    def of(cls, z: Floats) -> "Kernel":
+        """Find the components of the features `z`, and take evenly spaced rows as landmarks."""
         covariance = z.T @ z / len(z)
-        # Thirty height metrics that say one thing must not drown the one layer that says another.
+        # Correlated features are weighted down, or thirty height metrics would swamp one layer.
         weights = ((covariance**2).sum(axis=0) + 1e-9) ** -0.25
         variances, axes = np.linalg.eigh(covariance * np.outer(weights, weights))
-        axes = weights[:, None] * axes[:, -AXES:] / np.sqrt(REACH * variances[-AXES:].sum() + 1e-9)
+        bandwidth = np.sqrt(SQUARED_BANDWIDTH * variances[-COMPONENTS:].sum() + 1e-9)
+        axes = weights[:, None] * axes[:, -COMPONENTS:] / bandwidth
         rows = np.linspace(0, len(z) - 1, min(len(z), LANDMARKS)).round().astype(np.intp)
         return cls(axes, z[rows] @ axes)
 
     def __call__(self, z: Floats) -> Floats:
-        """The likeness of each row to each landmark."""
+        """The kernel between each row of standardised features and each landmark."""
         return self.at(z @ self.axes)
 
-    def at(self, places: Floats) -> Floats:
-        """The same for rows that are given in the principal components."""
-        marks = self.landmarks
-        left = np.column_stack([places, (places**2).sum(axis=1) + 1, np.ones(len(places))])
-        right = np.column_stack([-2 * marks, np.ones(len(marks)), (marks**2).sum(axis=1)])
+    def at(self, scores: Floats) -> Floats:
+        """The kernel between each row of scores on `axes` and each landmark."""
+        landmarks = self.landmarks
+        left = np.column_stack([scores, (scores**2).sum(axis=1) + 1, np.ones(len(scores))])
+        right = np.column_stack(
+            [-2 * landmarks, np.ones(len(landmarks)), (landmarks**2).sum(axis=1)]
+        )
         values: Floats = left @ right.T
         return np.reciprocal(values, out=values)
 
     def basis(self, size: int) -> Floats:
-        """Takes likenesses to the `size` leading features whose products give the kernel."""
-        marks = self.landmarks
-        squares = (marks**2).sum(axis=1)
-        values, vectors = np.linalg.eigh(1 / (1 + squares[:, None] + squares - 2 * marks @ marks.T))
+        """The Nyström map UΛ^(−½), from the `size` leading eigenpairs of the landmarks' kernel."""
+        landmarks = self.landmarks
+        squares = (landmarks**2).sum(axis=1)
+        values, vectors = np.linalg.eigh(
+            1 / (1 + squares[:, None] + squares - 2 * landmarks @ landmarks.T)
+        )
         kept = np.flatnonzero(values > 1e-6 * values[-1])[-size:]
         basis: Floats = vectors[:, kept] / np.sqrt(values[kept])
         return basis

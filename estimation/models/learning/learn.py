@@ -19,24 +19,25 @@ from ..folds import Accuracy, deal_linked, require_enough
 from .bare_ground import BareGround
 from .blend import Blend
 from .features import Predictor, Scaling, fenced, read_features, usable_predictors
-from .kernel import Likeness
+from .kernel import Kernel
 from .learned import Learned
 from .training import EVIDENCE, WEAK, Training, train
 
 _SLIVER = 0.2
-"""A smaller share of a plot says little about its stand, or about the predictors' range."""
+"""A piece with less of its plot says little about its stand, or about the predictors' range."""
 _PLOTS_PER_GROUP = 4
-"""Plots of one cluster or stand count as independent evidence up to this many."""
+"""The effective sample size is at most this many plots for each group of linked plots."""
+_MAJORITY = 2 / 3  # a stand belongs to a fold that holds more than this share of its plots
 
 
 @dataclass(frozen=True, eq=False)
 class PlotParts:
-    """Plots cut by stand borders. Every plot needs at least one part.
+    """The pieces into which stand borders cut the plots. Every plot needs at least one.
 
     Attributes
     ----------
     rows
-        Each part's predictors.
+        Each piece's predictors.
     plot, share
         Its plot's position in the sample, and its share of that plot's area.
     """
@@ -62,23 +63,23 @@ def learn_blend(
 ) -> Learned:
     """Learn the mean of `response` from all `candidates`.
 
-    A ridge regression, an average of small subsets and a kernel regression, on the attribute and
-    its roots, are blended by their out-of-fold error, and with them a plain regression on the
-    moments of first-return height where these are candidates. Where the blend does not clearly
-    beat the plots' mean, it is that mean.
+    A ridge regression, an average of small subsets and a kernel regression are fitted to the
+    response and its roots, and weighted by their cross-validated error. A regression on the mean
+    and mean square of first-return heights joins them where these are candidates. If the blend
+    does not clearly beat the plots' mean, it is that mean.
 
     Parameters
     ----------
     sample
-        One row per plot. Plots without a response, or without any predictor, take no part.
+        One row per plot. Plots without a response, or without any predictor, are left out.
     candidates
         Columns, numeric or categorical, and terms such as ``I(1/area)``. They may have gaps.
     cluster, stand
-        Each plot's cluster, and the stand of each plot or, with `parts`, of each part; missing,
+        Each plot's cluster, and the stand of each plot or, with pieces, of each piece; missing,
         or a negative integer, for none. The folds keep clusters whole, and stands too unless that
         joins over a fifth of the plots.
     parts
-        The plots' parts, whose predictors are then used instead of those of `sample`.
+        The plots' pieces, whose predictors are then used instead of those of `sample`.
     weights
         Each plot's precision, such as the area of a crown segment.
     kind
@@ -86,9 +87,9 @@ def learn_blend(
     nonnegative
         If False, or if a plot is negative, no roots are taken and predictions may be negative.
     folds
-        Each plot's fold, to compare several blends on the same ones. By default they are dealt.
+        Each plot's fold, to compare several blends on the same ones. By default they are random.
     seed
-        For dealing the folds. The order of the rows plays no part.
+        The seed of the random folds. The order of the rows does not matter.
 
     Examples
     --------
@@ -100,19 +101,19 @@ def learn_blend(
     [0.0, 400.0]
     """
     observed = numeric(sample, response, "the sample")
-    parts = parts or PlotParts(sample, np.arange(len(sample)), np.ones(len(sample)))
-    plot, share = np.asarray(parts.plot, np.intp), np.asarray(parts.share, np.float64)
+    pieces = parts or PlotParts(sample, np.arange(len(sample)), np.ones(len(sample)))
+    plot, share = np.asarray(pieces.plot, np.intp), np.asarray(pieces.share, np.float64)
     measured = ~np.isnan(observed)[plot] & (share > 0)
     require_enough(response, observed[~np.isnan(observed)], np.arange(len(sample)))
-    predictors, notes = usable_predictors(parts.rows[measured], response, candidates)
+    predictors, notes = usable_predictors(pieces.rows[measured], response, candidates)
     if not predictors:
         raise EstimationError(
             f"No candidate can predict {response!r}. {' '.join(n.message for n in notes)} Give a "
             f"formula, such as '{response} ~ 1' for the mean alone, or other candidates."
         )
-    raw = read_features(predictors, parts.rows, "the sample")
+    raw = read_features(predictors, pieces.rows, "the sample")
     rows = np.flatnonzero(measured & ~np.isnan(raw).all(axis=1))
-    # In an order of their own, the plots give the same folds and sums however the table is sorted.
+    # Sorted by their values, the plots give the same folds and sums however the table is sorted.
     rows = rows[np.lexsort((observed[plot[rows]], share[rows], *raw[rows].T[::-1]))]
     number, used = pd.factorize(plot[rows])
     rows, number = rows[np.argsort(number, kind="stable")], np.sort(number)
@@ -122,8 +123,10 @@ def learn_blend(
     clusters = _codes(cluster, len(sample))[used]
     clusters[clusters < 0] = clusters.max() + 1 + np.arange((clusters < 0).sum())
     require_enough(response, y, clusters)
-    dealt, groups = deal_linked(clusters, number, stands, seed=seed)
-    folds = dealt if folds is None else np.unique(np.asarray(folds)[used], return_inverse=True)[1]
+    assigned, groups = deal_linked(clusters, number, stands, seed=seed)
+    folds = (
+        assigned if folds is None else np.unique(np.asarray(folds)[used], return_inverse=True)[1]
+    )
 
     names = [("" if p.classes else p.name) for p in predictors for _ in range(p.width)]
     indicators = np.flatnonzero([not name for name in names])
@@ -131,7 +134,7 @@ def learn_blend(
     if len(odd_rows):
         odd = sample.index[plot[rows[odd_rows]]]
         notes.append(
-            _absurd(odd, [names[at] for at in odd_columns], raw[rows[odd_rows], odd_columns])
+            _absurd_note(odd, [names[at] for at in odd_columns], raw[rows[odd_rows], odd_columns])
         )
     precision = np.ones(len(y)) if weights is None else np.asarray(weights, np.float64)[used]
     if not (precision > 0).all():
@@ -151,33 +154,33 @@ def learn_blend(
     if rooted and kind == "density":
         bare = BareGround.of(names, values, y, data.per_plot)
     with _threads().limit(limits=1, user_api="blas"):
-        *held_out, blend = train(data, _frame(predictors, values, indicators, bare))
-        of_parts = np.full(len(plot), np.nan)
+        *held_out, blend = train(data, _template(predictors, values, indicators, bare))
+        of_pieces = np.full(len(plot), np.nan)
         for fold, without in enumerate(held_out):
-            own = folds[number] == fold
-            of_parts[rows[own]] = without.from_features(values[own], complete=True)
+            in_fold = folds[number] == fold
+            of_pieces[rows[in_fold]] = without.from_features(values[in_fold], complete=True)
     predictions, all_folds = np.full(len(sample), np.nan), np.full(len(sample), -1)
-    predictions[used], all_folds[used] = data.per_plot(of_parts[rows]), folds
-    # A part that could not be measured is taken to be like the rest of its plot.
-    of_parts = np.where(np.isnan(of_parts), predictions[plot], of_parts)
+    predictions[used], all_folds[used] = data.per_plot(of_pieces[rows]), folds
+    # A piece that could not be measured is taken to be like the rest of its plot.
+    of_pieces = np.where(np.isnan(of_pieces), predictions[plot], of_pieces)
     accuracy, placed = Accuracy.of(observed, predictions), stands >= 0
     return Learned(
         response=response,
         blend=blend,
         accuracy=accuracy,
         predictions=pd.Series(predictions, index=sample.index, name=response),
-        part_predictions=of_parts,
+        part_predictions=of_pieces,
         folds=pd.Series(all_folds, index=sample.index, name="fold"),
         features=values[data.share >= np.minimum(_SLIVER, data.share.max())],
         stand_folds=_stand_folds(stand, rows[placed], folds[number[placed]], data.share[placed]),
         held_out=tuple(held_out),
-        notes=(*notes, *_verdict(response, blend, accuracy)),
+        notes=(*notes, *_fit_warnings(response, blend, accuracy)),
     )
 
 
 @cache
 def _threads() -> ThreadpoolController:
-    """Small matrices are slower on many threads, and their sums then vary with the count."""
+    """The control of BLAS threads. On several, small matrices are slower and round differently."""
     return ThreadpoolController()
 
 
@@ -199,22 +202,22 @@ def _stand_folds(stand: ArrayLike | None, rows: Ints, folds: Ints, share: Floats
     codes, labels = pd.factorize(np.asarray(stand)[rows])
     held = np.zeros((len(labels), folds.max() + 1))
     np.add.at(held, (codes, folds), share)
-    clear = held.max(axis=1) > np.maximum(_SLIVER, 2 / 3 * held.sum(axis=1))
+    clear = held.max(axis=1) > np.maximum(_SLIVER, _MAJORITY * held.sum(axis=1))
     return dict(zip(labels[clear].tolist(), held.argmax(axis=1)[clear].tolist(), strict=True))
 
 
-def _frame(
+def _template(
     predictors: tuple[Predictor, ...], values: Floats, indicators: Ints, bare: BareGround
 ) -> Blend:
-    """A blend with all that is learnt from the predictors alone."""
+    """A blend without members, which holds the scaling and the kernel that all folds share."""
     scaling = Scaling.of(values, indicators)
-    likeness = Likeness.of(scaling.standardise(values)[0])
+    kernel = Kernel.of(scaling.standardise(values)[0])
     return Blend(
-        predictors, scaling, likeness, bare, (), 0.0, -np.inf, np.inf, np.zeros(len(scaling.low))
+        predictors, scaling, kernel, bare, (), 0.0, -np.inf, np.inf, np.zeros(len(scaling.low))
     )
 
 
-def _absurd(plots: pd.Index, names: list[str], values: Floats) -> Note:
+def _absurd_note(plots: pd.Index, names: list[str], values: Floats) -> Note:
     found = (f"{n} = {v:g} on plot {p}" for p, n, v in zip(plots, names, values, strict=True))
     message = (
         f"{counted(len(plots), 'value')} far beyond those of all other plots: {listing(found)}. "
@@ -223,7 +226,7 @@ def _absurd(plots: pd.Index, names: list[str], values: Floats) -> Note:
     return Note("absurd-predictor", message, len(plots), True, tuple(map(str, plots.unique())))
 
 
-def _verdict(response: str, blend: Blend, accuracy: Accuracy) -> list[Note]:
+def _fit_warnings(response: str, blend: Blend, accuracy: Accuracy) -> list[Note]:
     advice = "Check that the plots' positions match the delivery."
     if blend.constant:
         message = (

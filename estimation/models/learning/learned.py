@@ -1,4 +1,4 @@
-"""A blend with what the plots say about it: its error, what it leans on, and how."""
+"""A learned mean with its cross-validation, variable importance and response curves."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -21,10 +21,11 @@ MAIN = 3
 """The most predictors that get a curve."""
 NOTICEABLE = 0.05
 """From this importance on, a predictor's range marks where the blend extrapolates."""
-_ROWS, _POINTS = 300, 15
+_ROWS, _POINTS = 300, 15  # the most plots behind the importance, and the points of a curve
+_SPAN, _NEIGHBOURS = 0.12, 5  # a curve's bandwidth is this share of the range, or these plots
 
-_PLOTS_TO_BEND, _R2_TO_BEND = 30, 0.6
-"""With fewer plots, or predictions that span less of the stock, two slopes are ill-determined."""
+_SQUARE_PLOTS, _SQUARE_R2 = 30, 0.6
+"""With fewer plots or a lower R², a slope on the blend's square is ill-determined."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +37,14 @@ class Learned:
     blend
         The fit on all plots.
     predictions, part_predictions
-        Of each plot and each part, by a blend that was learnt without the plot's fold. They are
-        the covariate on the plots, so that the residuals hold the cost of learning.
+        The out-of-fold prediction of each plot, and of each piece. They are the covariate on the
+        plots, so that the estimators' residuals include the error of learning.
     accuracy
         That of `predictions`.
     folds
-        Each plot's fold, or -1 if it took no part.
+        Each plot's fold, or -1 if it was left out.
     features
-        What the blend was fitted to, as numbers.
+        The winsorised features of the plots or their pieces, without slivers.
     held_out
         The blend that was learnt without each fold.
     stand_folds
@@ -72,7 +73,7 @@ class Learned:
         stand: ArrayLike | None = None,
         what: str = "the population units",
     ) -> Floats:
-        """The covariate of the population's units, given their stands as `learn_blend` was.
+        """Predict the population's units. `stand` has the labels that `learn_blend` was given.
 
         A stand with plots is predicted by the blend that predicted those. The full fit has already
         moved towards them, and the stand's effect would then count their residuals a second time.
@@ -84,25 +85,27 @@ class Learned:
 
     @cached_property
     def importance(self) -> pd.Series:
-        """Each predictor's share in the predictions, largest first; empty for the mean alone.
+        """Each predictor's importance, largest first and adding up to 1; empty for the mean alone.
 
-        It is in proportion to the root mean square change when the predictor is held at its mean.
-        Predictors that say the same share their part.
+        It is in proportion to the standard deviation of the change in the plots' predictions when
+        the predictor is held at its mean. Correlated predictors divide their importance.
         """
         if self.blend.constant:
             return pd.Series(dtype=float, name="importance")
         rows = self.features[:: 1 + len(self.features) // _ROWS]
         fitted, changes = self.blend.from_features(rows, complete=True), {}
-        for name, own in self._spans.items():
+        for name, span in self._spans.items():
             held = rows.copy()
-            held[:, own] = self.blend.scaling.centre[own]
+            held[:, span] = self.blend.scaling.centre[span]
             changes[name] = np.std(self.blend.from_features(held, complete=True) - fitted)
-        shares = pd.Series(changes, name="importance").sort_values(ascending=False, kind="stable")
-        return shares / shares.sum()
+        importance = pd.Series(changes, name="importance").sort_values(
+            ascending=False, kind="stable"
+        )
+        return importance / importance.sum()
 
     @cached_property
     def curves(self) -> pd.DataFrame:
-        """``predictor, value, prediction`` for the main predictors.
+        """The response curves of the main predictors, as ``predictor, value, prediction``.
 
         The prediction is the mean over plots of about that value, or of that class. So the other
         predictors change along with it, as they do in the forest.
@@ -124,7 +127,7 @@ class Learned:
     def known(self) -> PredictorRange:
         """The plots' range in the main columns, and their classes.
 
-        Among forty metrics most cells would be extreme in one that hardly counts.
+        Minor columns are left out: among forty metrics, most cells would be extreme in one.
         """
         limits, classes = {}, {}
         for predictor in () if self.blend.constant else self.blend.predictors:
@@ -138,23 +141,25 @@ class Learned:
     def formula(self, column: str, *, through_zero: bool) -> str:
         """The formula of an estimator whose tables hold the predictions in `column`.
 
-        An intercept would put some stock, or less than none, on bare ground. A model `through_zero`
-        gets the square instead: one slope would follow the many low plots, and misjudge the total.
-        Beyond the plots it goes on in proportion, since a square would leave the blend's bounds.
+        It is y ~ p for the prediction p. An intercept would put some stock, or less than none, on
+        bare ground, so `through_zero` gives y ~ 0 + p + p·min(p, top) instead. One slope alone
+        would follow the many low plots, and misjudge the total. Above the plots' top prediction
+        the second term is linear, since a square would leave the blend's bounds.
         """
         through_zero &= self.nonnegative
         varies = not self.blend.constant or (through_zero and self.blend.bare_ground.onset > 0)
         terms = "0 + " * through_zero + quoted(column) if varies else "1"
-        enough = self.predictions.count() >= _PLOTS_TO_BEND and self.accuracy.r2 >= _R2_TO_BEND
+        enough = self.predictions.count() >= _SQUARE_PLOTS and self.accuracy.r2 >= _SQUARE_R2
         if through_zero and not self.blend.constant and enough:
             top = np.nanmax(self.part_predictions)
             terms += f" + I({quoted(column)} * minimum({quoted(column)}, {top:.3g}))"
         return f"{quoted(self.response)} ~ {terms}"
 
     def design_formula(self, column: str, on_plots: ArrayLike) -> str:
-        """The same for the design-based methods, which need an intercept to be unbiased.
+        """The formula for the design-based methods, which need an intercept to be unbiased.
 
-        Theirs is 1 on every plot, and fades out below the lowest of the predictions `on_plots`.
+        Its intercept is min(p / (0.99·lowest), 1), for the lowest prediction `on_plots`. That is 1
+        on every plot, also after rounding, and falls to 0 on bare ground.
         """
         lowest = np.nanmin(np.asarray(on_plots, np.float64))
         if not (self.blend.bare_ground.onset > 0 and lowest > 0):
@@ -213,8 +218,8 @@ def _smooth(x: Floats, y: Floats) -> list[tuple[Any, float]]:
     points = []
     for at in np.linspace(x.min(), x.max(), _POINTS):
         offset = (x - at) / np.ptp(x)
-        reach = max(0.12, float(np.sort(np.abs(offset))[min(4, len(x) - 1)]))
-        root = np.exp(-((offset / reach) ** 2) / 4)
+        bandwidth = max(_SPAN, float(np.sort(np.abs(offset))[min(_NEIGHBOURS, len(x)) - 1]))
+        root = np.exp(-((offset / bandwidth) ** 2) / 4)
         line = np.linalg.lstsq(np.column_stack([root, root * offset]), root * y)[0]
         points.append((float(at), float(np.clip(line[0], y.min(), y.max()))))
     return points

@@ -1,4 +1,4 @@
-"""How each area's mean prediction moves when the blend is learnt without a fold."""
+"""The delete-a-fold jackknife of each area's mean prediction."""
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,13 @@ from .features import read_features
 from .learned import Learned
 
 _UNITS = 2000
-"""About so many units are predicted, and at least one of each area in each chunk."""
+"""About this many units of a chunk are predicted, to save time, and at least one of each area."""
 
 
 def jackknife_deviations(learned: Learned, population: Population) -> Floats:
-    """A row for each area and a column for each fold, whose squares sum to a jackknife variance.
+    """Return √(1 − 1/K)·(mₖ − m̄), for an area's mean prediction mₖ without fold k of K.
 
+    Rows are areas and columns folds, so a row's sum of squares is its jackknife variance.
     Each refit is first scaled to the same mean on the plots, since the estimators fit that level
     themselves and count its error. `population` must give the blend's columns.
     """
@@ -24,12 +25,12 @@ def jackknife_deviations(learned: Learned, population: Population) -> Floats:
         return sums
     level = np.array([b.from_features(learned.features, complete=True).mean() for b in blends])
     for chunk in population.chunks():
-        rows, stand_for = _thinned(chunk.area, max(1, _UNITS // count))
+        rows, expansion = _thinned(chunk.area, max(1, _UNITS // count))
         units = chunk.take(rows)
         values = read_features(learned.blend.predictors, units.data, "the population units")
         refits = np.column_stack([blend.from_features(values) for blend in blends])
         usable = ~np.isnan(refits).any(axis=1)
-        area, weight = units.area[usable], (units.weight * stand_for)[usable]
+        area, weight = units.area[usable], (units.weight * expansion)[usable]
         sums += sum_by(area, refits[usable] * weight[:, None], count)
         sizes += sum_by(area, weight, count)
     means = sums / np.where(sizes > 0, sizes, 1)[:, None]
