@@ -29,7 +29,7 @@ class Direct:
     df
         The degrees of freedom of `variance`; infinite where it is taken as known.
     correction
-        The finite-population factor that `variance` holds.
+        The finite-population factor that `variance` includes.
     zero
         Where a sampling variance of zero was replaced.
     """
@@ -83,14 +83,15 @@ def from_plots(problem: Problem) -> Direct:
     rows = np.flatnonzero(problem.field & (problem.area >= 0))
     area, y = problem.area[rows], problem.response[rows]
     cluster = rows if problem.cluster is None else problem.cluster[rows]
-    parts, part = np.unique(cluster.astype(np.int64) * count + area, return_inverse=True)
-    part_area = parts % count
+    # A cluster that spans several areas counts once in each.
+    pairs, pair = np.unique(cluster.astype(np.int64) * count + area, return_inverse=True)
+    pair_area = pairs % count
 
     plots = problem.plots_per_area.astype(np.float64)
-    n = np.bincount(part_area, minlength=count).astype(np.float64)
+    n = np.bincount(pair_area, minlength=count).astype(np.float64)
     divisor = np.where(plots > 0, plots, np.nan)
     mean = sum_by(area, y, count) / divisor
-    squares = sum_by(part_area, sum_by(part, y - mean[area], len(parts)) ** 2, count)
+    squares = sum_by(pair_area, sum_by(pair, y - mean[area], len(pairs)) ** 2, count)
     correction = _finite_population(problem, plots)
     variance = squares / divisor**2 * n / np.where(n > 1, n - 1, np.nan) * correction
 
@@ -111,7 +112,7 @@ def from_plots(problem: Problem) -> Direct:
                 outside,
             )
         )
-    if spanning := int((np.bincount(parts // count) > 1).sum()):
+    if spanning := int((np.bincount(pairs // count) > 1).sum()):
         text = (
             f"{spanning:,} of the clusters span several areas. This method ignores "
             "that, so the errors of groups and the region may be too small. Prefer unit-bayes."
@@ -131,7 +132,7 @@ def smoothed(direct: Direct, sizes: Floats | None = None) -> Direct:
 
 
 def without_zeros(direct: Direct) -> Direct:
-    """Give the pooled variance to areas whose own is zero, which would make them exact.
+    """Give the pooled variance to areas whose variance is zero, which would make them exact.
 
     Without plot counts, they get the mean variance of the other areas.
     """

@@ -12,9 +12,9 @@ from ..formulas.expression import quoted
 from .fay_herriot import fit_reml
 from .records import Sample
 
-# From the nearly constant b to one that grows elevenfold. Less would make the lowest area exact.
+# ζ, from a nearly constant b to one that grows elevenfold. Less would make the lowest area exact.
 _OFFSETS = (10.0, 5.0, 3.0, 2.0, 1.5, 1.0, 0.75, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1)
-_LEVEL = 0.05
+_LEVEL = 0.05  # the significance level of both tests
 
 
 def correlations(x: Floats, y: Floats) -> Floats:

@@ -8,12 +8,12 @@ from ..arrays import Floats
 from .fay_herriot import weighted_fits
 from .records import Sample, blocks
 
-DRAWS = 1_000
+DRAWS = 1_000  # a p-value near 0.05 then has a standard error of 0.007
 
 
 @dataclass(frozen=True)
 class EffectTest:
-    """The statistic and its p-value, and the p-value of each fitted area's own term."""
+    """The statistic and its p-value, and the p-value of each fitted area's term in it."""
 
     statistic: float
     p: float
@@ -30,8 +30,8 @@ def effect_test(sample: Sample, draws: int, rng: np.random.Generator) -> EffectT
     estimated = np.flatnonzero(np.isfinite(sample.df))
     df = sample.df[estimated[:1] if sample.pooled else estimated]
     overall, by_area = 0, np.zeros(len(terms))
-    for part in blocks(draws, sample.x.size):
-        count = part.stop - part.start
+    for block in blocks(draws, sample.x.size):
+        count = block.stop - block.start
         y = rng.standard_normal((count, len(terms))) * np.sqrt(sample.psi)
         psi = np.tile(sample.psi, (count, 1))
         # One degree of freedom gives factors so near zero that the fit would be singular.

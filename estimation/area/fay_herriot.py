@@ -13,6 +13,8 @@ from standwise.common.notes import Note
 from ..arrays import Floats
 from .records import Outcome, Sample, Targets, blocks, quadratic
 
+_GRID = 40  # values of σv², even in log, among which the highest peak of the likelihood is sought
+
 ZERO_VARIANCE = Note(
     "zero-area-variance",
     "The differences between areas that the model misses are estimated as zero, so the errors may "
@@ -32,7 +34,7 @@ class FayHerriot:
     total
         T of the fitted areas.
     log_likelihood
-        The restricted one, without its constant.
+        The restricted log-likelihood, without its constant.
     """
 
     sigma2: float
@@ -54,16 +56,16 @@ def fit_reml(sample: Sample, b: Floats) -> FayHerriot:
     8.0
     """
     ratios = sample.psi / b**2
-    spread = _spread(sample, b)
+    naive = _naive_variance(sample, b)
     # The likelihood falls everywhere above this value.
-    top = spread + np.sqrt(spread * ratios.max())
+    top = naive + np.sqrt(naive * ratios.max())
     sigma2 = 0.0
     if top > 1e-8 * ratios.min():
-        grid = np.append(0.0, np.geomspace(1e-3 * min(top, ratios.min()), top, 40))
-        heights = np.concatenate(
-            [_likelihood(sample, b, grid[part]) for part in blocks(len(grid), sample.x.size)]
+        grid = np.append(0.0, np.geomspace(1e-3 * min(top, ratios.min()), top, _GRID))
+        likelihoods = np.concatenate(
+            [_likelihood(sample, b, grid[block]) for block in blocks(len(grid), sample.x.size)]
         )
-        if peak := int(heights.argmax()):
+        if peak := int(likelihoods.argmax()):
             low, high = grid[peak - 1], grid[min(peak + 1, len(grid) - 1)]
             found = optimize.minimize_scalar(
                 lambda value: -_likelihood(sample, b, np.array([value]))[0],
@@ -71,7 +73,7 @@ def fit_reml(sample: Sample, b: Floats) -> FayHerriot:
                 method="bounded",
                 options={"xatol": 1e-7 * high},
             )
-            sigma2 = float(found.x if -found.fun >= heights[peak] else grid[peak])
+            sigma2 = float(found.x if -found.fun >= likelihoods[peak] else grid[peak])
     return _model(sample, b, sigma2, 2 / np.sum((sigma2 + ratios) ** -2.0))
 
 
@@ -85,7 +87,7 @@ def fit_moments(sample: Sample, b: Floats) -> FayHerriot:
 
     sigma2 = 0.0
     if excess(0.0) > 0:
-        top = 2 * _spread(sample, b)
+        top = 2 * _naive_variance(sample, b)
         sigma2 = optimize.brentq(excess, 0.0, top, xtol=1e-13 * top)
     precision = np.sum(1 / (sigma2 + sample.psi / b**2))
     return _model(sample, b, sigma2, 2 * len(b) / precision**2)
@@ -98,10 +100,10 @@ def predict(model: FayHerriot, sample: Sample, targets: Targets, b: Floats) -> O
     outside the fit has g1 = σv²b² and γ = g3 = g_psi = 0. A group with area shares w has
     g2 = d̄'Cd̄, d̄ = Σw(1 − γ)x̄, and the sum with weights w² of each other term.
     """
-    own = b[targets.fitted]
-    shrinkage = model.sigma2 * own**2 / model.total
+    fitted_b = b[targets.fitted]
+    shrinkage = model.sigma2 * fitted_b**2 / model.total
     gamma = targets.spread(shrinkage, 0.0)
-    sensitivity = sample.psi**2 * own**4 / model.total**3
+    sensitivity = sample.psi**2 * fitted_b**4 / model.total**3
     g1 = targets.with_groups((1 - gamma) * model.sigma2 * b**2, 2)
     g2 = quadratic(targets.with_groups((1 - gamma)[:, None] * targets.x), model.covariance)
     g3 = targets.with_groups(targets.spread(sensitivity * model.sigma2_variance, 0.0), 2)
@@ -137,8 +139,8 @@ def _likelihood(sample: Sample, b: Floats, sigma2: Floats) -> Floats:
     return -deviance / 2
 
 
-def _spread(sample: Sample, b: Floats) -> float:
-    """What σv² would be if the direct estimates had no error."""
+def _naive_variance(sample: Sample, b: Floats) -> float:
+    """The least-squares estimate of σv² for ψ = 0."""
     _, _, residual = weighted_fits(sample.x, sample.y, b**-2.0)
     return float(np.sum((residual / b) ** 2)) / sample.residual_df
 
@@ -146,7 +148,7 @@ def _spread(sample: Sample, b: Floats) -> float:
 def _model(sample: Sample, b: Floats, sigma2: float, sigma2_variance: float) -> FayHerriot:
     total = sigma2 * b**2 + sample.psi
     beta, information, residual = weighted_fits(sample.x, sample.y, 1 / total)
-    height = float(_likelihood(sample, b, np.array([sigma2]))[0])
+    likelihood = float(_likelihood(sample, b, np.array([sigma2]))[0])
     return FayHerriot(
-        sigma2, sigma2_variance, beta, linalg.inv(information), residual, total, height
+        sigma2, sigma2_variance, beta, linalg.inv(information), residual, total, likelihood
     )

@@ -14,12 +14,14 @@ from ..arrays import Floats
 from .fay_herriot import weighted_fits
 from .records import Sample
 
-CHAINS = 10
+CHAINS = 10  # run side by side at little extra cost, and compared by R-hat
 MAX_RHAT = 1.05
-_PRESENT, _ABSENT, _SHAPE = 1.0, 4.0, 3.0
-_WARM_UP = (30, 40, 50)
-_THINNING = (2, 4, 8, 16)
-_MIN_LENGTH = 50
+_PRESENT, _ABSENT = 1.0, 4.0  # the beta prior of p: one area in five is expected to have an effect
+_SHAPE = 3.0  # of the prior of σv², which with the scale 2ψ̄ has the mean ψ̄ and a finite variance
+_WARM_UP = (30, 40, 50)  # rounds of discarded steps; the proposal is tuned after each
+_THINNING = (2, 4, 8, 16)  # tried in turn until R-hat is at most MAX_RHAT
+_MIN_LENGTH = 50  # kept draws in a chain, so that R-hat can be estimated
+_PROPOSAL_SCALE = 1.7  # 2.4/√2, the efficient scale of a random walk in two dimensions
 
 
 @dataclass(frozen=True)
@@ -79,9 +81,9 @@ class _Chains:
         self.proposal = np.eye(2) * min(1.0, 5 / math.sqrt(len(sample.y)))
 
     def tune(self, trace: Floats) -> None:
-        """Shape the Metropolis proposal after the spread of earlier steps."""
-        spread = np.cov(trace[:, :, :2].reshape(-1, 2), rowvar=False)
-        self.proposal = 1.7 * np.linalg.cholesky(spread + 1e-10 * np.eye(2)).T
+        """Scale the Metropolis proposal to the covariance of earlier steps."""
+        covariance = np.cov(trace[:, :, :2].reshape(-1, 2), rowvar=False)
+        self.proposal = _PROPOSAL_SCALE * np.linalg.cholesky(covariance + 1e-10 * np.eye(2)).T
 
     def run(self, length: int, thinning: int) -> Floats:
         """Keep `length` states, `thinning` steps apart."""
@@ -99,21 +101,23 @@ class _Chains:
             y = y + np.sqrt(psi) * rng.standard_normal(shape)
         residual = y - state[:, 2:] @ self.sample.x.T
 
-        # With many areas, δ and v pin p and σv² down and the Gibbs steps alone would crawl.
+        # With many areas, δ and v nearly determine p and σv², so Gibbs steps alone mix slowly.
         # A Metropolis step with δ and v integrated out lets the pair move freely.
         pairs = np.stack([state[:, :2], state[:, :2]])
         pairs[1] += rng.standard_normal((CHAINS, 2)) @ self.proposal
         logit, log_sigma2 = pairs[..., 0], pairs[..., 1]
         variances = np.exp(log_sigma2)
         odds = effect_odds(residual, psi, variances[..., None]) + logit[..., None]
-        height = (np.maximum(odds, 0) + np.log1p(np.exp(-np.abs(odds)))).sum(axis=2)
-        height += _PRESENT * logit - (len(psi) + _PRESENT + _ABSENT) * np.logaddexp(0, logit)
-        height -= _SHAPE * log_sigma2 + self.scale / variances
-        taken = (height[0] - height[1] < rng.standard_exponential(CHAINS)).astype(np.intp)
+        log_density = (np.maximum(odds, 0) + np.log1p(np.exp(-np.abs(odds)))).sum(axis=2)
+        log_density += _PRESENT * logit - (len(psi) + _PRESENT + _ABSENT) * np.logaddexp(0, logit)
+        log_density -= _SHAPE * log_sigma2 + self.scale / variances
+        accepted = (log_density[0] - log_density[1] < rng.standard_exponential(CHAINS)).astype(
+            np.intp
+        )
         chain = np.arange(CHAINS)
 
-        present = rng.random(shape) < special.expit(odds[taken, chain])
-        effect_variance = present * variances[taken, chain][:, None]
+        present = rng.random(shape) < special.expit(odds[accepted, chain])
+        effect_variance = present * variances[accepted, chain][:, None]
         total = psi + effect_variance
         state[:, 2:] = self._coefficients(y, total)
         gamma = effect_variance / total

@@ -11,7 +11,7 @@ from ..result import CONFIDENCE
 from .gibbs import MAX_RHAT, Draws, effect_odds, sample_posterior
 from .records import Outcome, Sample, Targets, blocks
 
-DRAWS = 2_000
+DRAWS = 2_000  # which leaves 50 beyond each limit of a 95% interval
 _MAX_KEPT = 250_000_000
 
 
@@ -41,7 +41,7 @@ def predict(
     position[targets.fitted] = np.arange(len(sample.y))
     x = targets.with_groups(targets.x)
     summary = np.empty((4, len(x)))
-    within, chance = np.empty((2, areas))
+    within, probability = np.empty((2, areas))
     group_means, group_effects = np.zeros((2, len(x) - areas, draws), np.float32)
     shares = targets.shares.tocsc()
 
@@ -49,7 +49,7 @@ def predict(
         present, mean, variance = _conditional(sample, position[block], posterior, rng, redraw)
         effects = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
         effects *= rng.random(mean.shape) < present
-        chance[block] = present.mean(axis=1)
+        probability[block] = present.mean(axis=1)
         within[block] = (present * (variance + (1 - present) * mean**2)).mean(axis=1)
         mean *= present
         summary[:, block] = _summary(x[block], posterior, mean, effects)
@@ -59,7 +59,7 @@ def predict(
         group_means[groups] += weights @ mean
         group_effects[groups] += weights @ effects
     for block in blocks(len(group_means), draws):
-        mean, effects = (part[block].astype(np.float64) for part in (group_means, group_effects))
+        mean, effects = (sums[block].astype(np.float64) for sums in (group_means, group_effects))
         summary[:, areas:][:, block] = _summary(x[areas:][block], posterior, mean, effects)
 
     shift, between, low, high = summary
@@ -80,7 +80,7 @@ def predict(
             "rhat": posterior.rhat,
             "draws": draws,
         },
-        columns={"effect_probability": chance},
+        columns={"effect_probability": probability},
         interval=(low, high),
         warnings=()
         if posterior.rhat <= MAX_RHAT
@@ -91,7 +91,7 @@ def predict(
 def _conditional(
     sample: Sample, position: Ints, posterior: Draws, rng: np.random.Generator, redraw: bool
 ) -> tuple[Floats, Floats, Floats]:
-    """By area and draw: the chance of an effect, and its mean and variance if it is there.
+    """By area and draw: the probability of an effect, and its mean and variance if it is there.
 
     An area outside the fit, whose `position` in the sample is -1, keeps the prior's.
     """

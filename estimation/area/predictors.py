@@ -89,7 +89,7 @@ def predictors(problem: Problem, rows: pd.DataFrame | None) -> Predictors:
 
 
 def centroids(problem: Problem, *, one_row_each: bool) -> Floats:
-    """Each area's position, from its own row or else from its population units or means."""
+    """Each area's position, from its row in the sample, or else from its units or means."""
     found = np.full((len(problem.areas), 2), np.nan)
     if one_row_each and problem.coords is not None:
         inside = problem.area >= 0

@@ -1,4 +1,4 @@
-"""What the four area-level methods take and give."""
+"""The inputs and the results that the four area-level methods have in common."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -79,9 +79,9 @@ class Outcome:
     interval
         Limits that replace those from Student's t.
     columns
-        The method's own columns; those that stop after the areas are empty for groups.
+        The columns that only this method has; those that stop after the areas are empty for groups.
     warnings
-        Doubts that concern every estimate.
+        The warnings that apply to every estimate.
     """
 
     estimate: Floats

@@ -20,7 +20,7 @@ from .fay_herriot import ZERO_VARIANCE, fit_reml
 from .records import Outcome, Sample, Targets, blocks, quadratic
 from .spatial_fit import Contrasts
 
-DRAWS = 600
+DRAWS = 600  # bootstrap samples; each is refitted, and g3 is usually a small term of the MSE
 MAX_FITTED = 2_000
 """The most areas in the fit, whose cost grows with the cube of their number."""
 
@@ -49,24 +49,24 @@ class Locations:
             raise EstimationError("All areas in the fit have the same centroid. Check coords.")
         return cls(centred / np.where(varies, spread, spread.max()), terms, names)
 
-    def closeness(self, rows: Ints, columns: Ints) -> Floats:
-        """w between two sets of areas."""
+    def correlation(self, rows: Ints, columns: Ints) -> Floats:
+        """The spatial correlation w between two sets of areas."""
         distance: Floats = cdist(self.xy[rows], self.xy[columns])
         distance += 1
         return np.reciprocal(distance, out=distance)
 
-    def parts(self, shares: sparse.csr_array, fitted: Ints) -> Floats:
+    def components(self, shares: sparse.csr_array, fitted: Ints) -> Floats:
         """The stacked Gⱼ between weighted means of areas (rows) and the fitted areas."""
-        parts = np.zeros((1 + len(self.names), shares.shape[0], len(fitted)))
+        components = np.zeros((1 + len(self.names), shares.shape[0], len(fitted)))
         columns, members = shares.tocsc(), np.unique(shares.indices)
-        parts[0] = columns[:, fitted].toarray()
+        components[0] = columns[:, fitted].toarray()
         for block in blocks(len(members), len(fitted)):
             areas = members[block]
-            weights, closeness = columns[:, areas], self.closeness(areas, fitted)
-            for part, term in zip(parts[1:], self.terms.T, strict=True):
-                part += weights @ (term[areas, None] * closeness)
-        parts[1:] *= self.terms[fitted].T[:, None, :]
-        return parts
+            weights, correlation = columns[:, areas], self.correlation(areas, fitted)
+            for matrix, term in zip(components[1:], self.terms.T, strict=True):
+                matrix += weights @ (term[areas, None] * correlation)
+        components[1:] *= self.terms[fitted].T[:, None, :]
+        return components
 
     def variance(self, targets: Targets, theta: Floats) -> Floats:
         """The variance of the random effects of each area, then of each group's mean."""
@@ -78,20 +78,20 @@ class Locations:
             for group in range(shares.shape[0]):
                 row = slice(shares.indptr[group], shares.indptr[group + 1])
                 members = shares.indices[row]
-                loads = shares.data[row, None] * scaled[members]
-                total[len(scaled) + group] += self._double_sum(members, loads)
+                loadings = shares.data[row, None] * scaled[members]
+                total[len(scaled) + group] += self._double_sum(members, loadings)
         return total
 
-    def _double_sum(self, members: Ints, loads: Floats) -> float:
+    def _double_sum(self, members: Ints, loadings: Floats) -> float:
         """ΣΣ wᵢⱼ · loadᵢ'loadⱼ, over the upper triangle and in tiles that fit the cache."""
         total = 0.0
         for start in range(0, len(members), _TILE):
             rows = slice(start, start + _TILE)
-            sums = self.closeness(members[rows], members[rows]) @ loads[rows]
+            sums = self.correlation(members[rows], members[rows]) @ loadings[rows]
             for left in range(start + _TILE, len(members), 2 * _TILE):
                 columns = slice(left, left + 2 * _TILE)
-                sums += 2 * (self.closeness(members[rows], members[columns]) @ loads[columns])
-            total += float((sums * loads[rows]).sum())
+                sums += 2 * (self.correlation(members[rows], members[columns]) @ loadings[columns])
+            total += float((sums * loadings[rows]).sum())
         return total
 
 
@@ -107,15 +107,15 @@ def predict(
     """
     _check_size(sample, locations, draws)
     identity = sparse.eye_array(len(targets.x), format="csr")
-    parts = locations.parts(identity[targets.fitted], targets.fitted)
-    plain = np.zeros(len(parts))
-    plain[0] = fit_reml(sample, np.ones(len(sample.y))).sigma2
-    contrasts = Contrasts.of(sample, parts, plain[0])
+    components = locations.components(identity[targets.fitted], targets.fitted)
+    null_theta = np.zeros(len(components))
+    null_theta[0] = fit_reml(sample, np.ones(len(sample.y))).sigma2
+    contrasts = Contrasts.of(sample, components, null_theta[0])
     z = sample.y @ contrasts.basis
     theta, converged = contrasts.fit(z)
-    ratio = max(contrasts.deviance(z, plain)[0] - contrasts.deviance(z, theta)[0], 0.0)
+    ratio = max(contrasts.deviance(z, null_theta)[0] - contrasts.deviance(z, theta)[0], 0.0)
 
-    precision = linalg.inv(np.diag(sample.psi) + np.tensordot(theta, parts, 1))
+    precision = linalg.inv(np.diag(sample.psi) + np.tensordot(theta, components, 1))
     weighted = precision @ sample.x
     covariance = linalg.inv(sample.x.T @ weighted)
     beta = covariance @ (sample.y @ weighted)
@@ -124,20 +124,22 @@ def predict(
     # Rows: samples from the fitted model, samples under λ = 0, and the data on the same grid.
     noise = rng.standard_normal((draws, len(z)))
     factor = contrasts.factor(theta)
-    refits = contrasts.refit(np.vstack([noise @ factor.T, noise @ contrasts.factor(plain).T, z]))
+    refits = contrasts.refit(
+        np.vstack([noise @ factor.T, noise @ contrasts.factor(null_theta).T, z])
+    )
     p_value = (1 + np.sum(refits.ratio[draws:-1] >= refits.ratio[-1])) / (1 + draws)
     refitted = refits.solved[:draws] @ contrasts.basis.T
     known = linalg.solve_triangular(factor.T, noise.T).T @ contrasts.basis.T
     shifts = refits.theta[:draws].T[:, :, None] * refitted - theta[:, None, None] * known
     # Since ȳ = Xβ + V·solved in both fits, the shift of β follows from the others.
-    moved = (refitted - known) * sample.psi + (shifts @ parts).sum(axis=0)
+    moved = (refitted - known) * sample.psi + (shifts @ components).sum(axis=0)
     beta_shifts = -moved @ weighted @ covariance
 
     x = targets.with_groups(targets.x)
     g1 = locations.variance(targets, theta)
     effect, location, g2, g3 = np.zeros((4, len(x)))
     for block, shares in _target_blocks(identity, targets.shares, max(len(sample.y), draws)):
-        links = locations.parts(shares, targets.fitted)
+        links = locations.components(shares, targets.fitted)
         cross = np.tensordot(theta, links, 1)
         effect[block] = cross @ solved
         location[block] = theta[1:] @ (links[1:] @ solved)

@@ -16,7 +16,9 @@ from ..arrays import Floats
 from ..errors import EstimationError
 from .records import Sample, blocks
 
-# In units of the variance that the model without location effects leaves unexplained.
+# The grid of θ on which bootstrap samples are refitted. Its lengths are 5% apart, in units of the
+# variance that the model without location effects leaves unexplained. Each direction costs one
+# eigendecomposition.
 _LENGTHS = np.append(0.0, np.geomspace(1e-4, 1e2, 280))
 _MAX_DIRECTIONS = 220
 _MAX_RESOLUTION = 20
@@ -44,16 +46,16 @@ class Contrasts:
     """The matrices K and Sⱼ, and for each θⱼ the value at which it would explain all variance."""
 
     basis: Floats
-    parts: Floats
+    components: Floats
     units: Floats
 
     @classmethod
-    def of(cls, sample: Sample, parts: Floats, sigma2: float) -> "Contrasts":
+    def of(cls, sample: Sample, components: Floats, sigma2: float) -> "Contrasts":
         """From the stacked Gⱼ, and σv² as fitted without location effects."""
         root = np.sqrt(sample.psi)[:, None]
         basis = linalg.qr(sample.x / root)[0][:, sample.x.shape[1] :] / root
-        reduced = basis.T @ parts @ basis
-        whole = (np.diagonal(parts, axis1=1, axis2=2) / sample.psi).sum(axis=1)
+        reduced = basis.T @ components @ basis
+        whole = (np.diagonal(components, axis1=1, axis2=2) / sample.psi).sum(axis=1)
         if (np.trace(reduced, axis1=1, axis2=2) <= 1e-14 * whole).any():
             raise EstimationError(
                 "A varying term is non-zero in too few places to tell its location effect from "
@@ -64,7 +66,7 @@ class Contrasts:
 
     def factor(self, theta: Floats) -> Floats:
         """The lower Cholesky factor of the contrasts' covariance."""
-        covariance = np.eye(self.basis.shape[1]) + np.tensordot(theta, self.parts, 1)
+        covariance = np.eye(self.basis.shape[1]) + np.tensordot(theta, self.components, 1)
         factor: Floats = linalg.cholesky(covariance, lower=True)
         return factor
 
@@ -73,11 +75,13 @@ class Contrasts:
         factor = self.factor(theta)
         precision = linalg.cho_solve((factor, True), np.eye(len(z)))
         solved = precision @ z
-        gradient = np.einsum("ab,jab->j", precision, self.parts) - self.parts @ solved @ solved
+        gradient = (
+            np.einsum("ab,jab->j", precision, self.components) - self.components @ solved @ solved
+        )
         return float(2 * np.log(np.diag(factor)).sum() + z @ solved), gradient, precision
 
     def fit(self, z: Floats) -> tuple[Floats, bool]:
-        """The REML estimate of θ, climbed to from the grid's best point; whether it converged."""
+        """Return the REML estimate of θ, started at the grid's best point, and its convergence."""
 
         def objective(scaled: Floats) -> tuple[float, Floats]:
             value, gradient, _ = self.deviance(z, scaled * self.units)
@@ -93,7 +97,7 @@ class Contrasts:
         )
         theta: Floats = found.x * self.units
         _, gradient, precision = self.deviance(z, theta)
-        products = precision @ self.parts
+        products = precision @ self.components
         gain = gradient**2 / np.einsum("jab,jba->j", products, products)
         return theta, bool((gain[(theta > 0) | (gradient < 0)] < 1e-4).all())
 
@@ -101,25 +105,25 @@ class Contrasts:
         """Maximise the likelihood of each row of `z` over a fine grid of θ."""
         best = np.full(len(z), np.inf)
         theta, solved = np.zeros((len(z), len(self.units))), np.zeros_like(z)
-        plain = None
+        null_deviance = None
         for direction in _directions(len(self.units)) * self.units:
-            values, vectors = linalg.eigh(np.tensordot(direction, self.parts, 1), driver="evd")
+            values, vectors = linalg.eigh(np.tensordot(direction, self.components, 1), driver="evd")
             variances = 1 + _LENGTHS[:, None] * np.maximum(values, 0)
             log_determinants, precisions = np.log(variances).sum(axis=1), 1 / variances
-            for part in blocks(len(z), max(variances.shape)):
-                rotated = z[part] @ vectors
+            for block in blocks(len(z), max(variances.shape)):
+                rotated = z[block] @ vectors
                 deviance = rotated**2 @ precisions.T + log_determinants
                 step = deviance.argmin(axis=1)
                 lowest = deviance[np.arange(len(step)), step]
-                better = np.flatnonzero(lowest < best[part] - 1e-9)
-                rows, step = part.start + better, step[better]
+                better = np.flatnonzero(lowest < best[block] - 1e-9)
+                rows, step = block.start + better, step[better]
                 best[rows] = lowest[better]
                 theta[rows] = _LENGTHS[step, None] * direction
                 solved[rows] = (rotated[better] * precisions[step]) @ vectors.T
-            if plain is None:
-                plain = best.copy()
-        assert plain is not None
-        return Refits(theta, solved, plain - best)
+            if null_deviance is None:
+                null_deviance = best.copy()
+        assert null_deviance is not None
+        return Refits(theta, solved, null_deviance - best)
 
 
 def _directions(count: int) -> Floats:

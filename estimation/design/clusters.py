@@ -25,7 +25,7 @@ class Clusters:
     size, weight
         Its number of plots M, and the sum of their boundary weights.
     points, entry
-        The sample rows that take part, and the entry that each belongs to.
+        The sample rows in these clusters, and the entry that each belongs to.
     """
 
     phases: Phases

@@ -1,4 +1,4 @@
-"""The areas and their groups as domains, and what is said about those with little data."""
+"""The areas and their groups as domains, and the notes for those with few plots."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -78,7 +78,7 @@ def sample_size_notes(field: Clusters, *, remedy: str = "") -> Notes:
 
 
 def zero_error_note(field: Clusters, variance: Floats, *, modelled: bool) -> tuple[Bools, str]:
-    """The note for domains whose error is zero, or no more than rounding leaves of zero."""
+    """The note for domains whose error is zero, up to rounding."""
     phases = field.phases
     largest = np.abs(phases.response[phases.phase == FIELD]).max(initial=0.0)
     unit = "cluster" if phases.clustered else "plot"

@@ -51,7 +51,7 @@ class Phases:
 
 
 def one_phase(problem: Problem) -> Phases:
-    """The field plots alone. Boundary weights concern predictors, so they play no part."""
+    """The field plots alone. Boundary weights apply only to predictors, so all are 1."""
     count = len(problem.sample)
     return Phases(
         phase=np.where(problem.field, FIELD, LEFT_OUT),
@@ -86,11 +86,11 @@ def nested_phases(problem: Problem) -> Phases:
     # Arithmetic, such as the root of a negative number, can leave further gaps.
     full = _predictors(sample, problem.formula, phase, FIRST)
     phase[(phase >= FIRST) & np.isnan(full.rows[:, 0])] = fallback
-    short = None
+    reduced_rows = None
     if reduced is not None:
-        short = _predictors(sample, reduced, phase, ZERO)
-        phase[np.isnan(short.rows[:, 0])] = LEFT_OUT
-    _require_nested_models(full, short, phase == FIELD)
+        reduced_rows = _predictors(sample, reduced, phase, ZERO)
+        phase[np.isnan(reduced_rows.rows[:, 0])] = LEFT_OUT
+    _require_nested_models(full, reduced_rows, phase == FIELD)
 
     return Phases(
         phase=phase,
@@ -100,7 +100,7 @@ def nested_phases(problem: Problem) -> Phases:
         response=problem.response,
         lost=(given == FIELD) & (phase != FIELD),
         full=full,
-        reduced=short,
+        reduced=reduced_rows,
         notes=_changes(sample.index, given, phase),
     )
 

@@ -21,7 +21,7 @@ def _triangle(rows: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class DomainModels:
-    """The model that serves each domain.
+    """The fitted model of each domain.
 
     Attributes
     ----------
@@ -30,7 +30,7 @@ class DomainModels:
     shift
         The coefficient of its indicator; 0 unless the model is extended.
     variance
-        z̄'Σz̄ at its mean design row: the part of the variance that is due to the coefficients.
+        z̄'Σz̄ at its mean design row: the variance that is due to the coefficients.
     """
 
     predictors: DesignRows
@@ -73,13 +73,15 @@ class _Moments:
         solution: Floats = linalg.cho_solve((self.root, False), right, check_finite=False)
         return solution
 
-    def indicators(self, parts: Clusters, *, by_weight: bool) -> sparse.csc_array:
+    def indicators(self, in_domains: Clusters, *, by_weight: bool) -> sparse.csc_array:
         """The share of each cluster (rows) that lies in each domain (columns)."""
-        row = np.searchsorted(self.clusters.cluster, parts.cluster)
-        share = parts.size / self.clusters.size[row]
+        row = np.searchsorted(self.clusters.cluster, in_domains.cluster)
+        share = in_domains.size / self.clusters.size[row]
         if by_weight:
-            share = parts.weight / self.clusters.weight[row]
-        return sparse.csc_array((share, (row, parts.domain)), shape=(len(self.rows), parts.count))
+            share = in_domains.weight / self.clusters.weight[row]
+        return sparse.csc_array(
+            (share, (row, in_domains.domain)), shape=(len(self.rows), in_domains.count)
+        )
 
     def project(self, indicators: sparse.csc_array) -> tuple[Floats, Floats]:
         """Each indicator's coefficients c on Z, and 1/s, s being its mean squared residual.
@@ -98,7 +100,8 @@ class _Moments:
 class Regression:
     """β = A⁻¹ Σ M·Y·Z / n₂ over all field clusters, with Σ = B⁻¹ (Σ M²R²·Z·Z' / n₂²) B⁻¹.
 
-    B is A, except for the reduced model of three phases, where it is taken over the first phase.
+    B, the sandwich's bread, is A. Only for the reduced model of three phases is it taken over the
+    first phase.
     """
 
     predictors: DesignRows
@@ -174,10 +177,10 @@ class Regression:
         sampled = np.flatnonzero(field.n)
         step = max(1, _CHUNK_VALUES // len(rows))
         for start in range(0, len(sampled), step):
-            part = sampled[start : start + step]
-            inside = u[:, part].toarray()
-            residuals = self.residuals[:, None] - shift[part] * (inside - rows @ c[:, part])
-            direction = self.bread.solve(means[part].T) - lever[part] * c_bread[:, part]
-            g = rows @ direction + lever[part] * inside
-            variance[part] = self._weights**2 @ np.square(g * residuals)
+            batch = sampled[start : start + step]
+            inside = u[:, batch].toarray()
+            residuals = self.residuals[:, None] - shift[batch] * (inside - rows @ c[:, batch])
+            direction = self.bread.solve(means[batch].T) - lever[batch] * c_bread[:, batch]
+            g = rows @ direction + lever[batch] * inside
+            variance[batch] = self._weights**2 @ np.square(g * residuals)
         return DomainModels(self.predictors, self.coefficients - (c * shift).T, shift, variance)
