@@ -22,7 +22,7 @@ class ShareLogit:
     Attributes
     ----------
     coefficients
-        For each fold, those that were fitted without it: (1 + components, parts).
+        Fitted without each fold, and last to all plots: (folds + 1, 1 + components, parts).
     weight
         What it counts in a blend. That grows with the variance that it explains out of fold.
     """
@@ -45,7 +45,7 @@ class ShareLogit:
         variances, axes = np.linalg.eigh(covariance * np.outer(damping, damping))
         axes = damping[:, None] * axes[:, -_AXES:] / np.sqrt(variances[-_AXES:].sum() + 1e-9)
         design = np.column_stack([np.ones(len(z)), z @ axes])
-        kept = (fold != np.arange(fold.max() + 1)[:, None]) * weights / weights.mean()
+        kept = (fold != np.arange(fold.max() + 2)[:, None]) * weights / weights.mean()
 
         best, least = np.zeros((len(kept), design.shape[1], shares.shape[1])), np.inf
         found = best
@@ -61,9 +61,9 @@ class ShareLogit:
         return cls(scaling, axes, best, float(np.clip(1.5 * explained, 0, _MOST)))
 
     def predict(self, x: Floats, fold: int) -> Floats:
-        """The shares by the fit that has not seen `fold`."""
-        own = self.coefficients[fold]
-        return _shares(own[0] + self.scaling.standardise(x)[0] @ (self.axes @ own[1:]))
+        """The shares by the fit without `fold`; -1 is that to all plots."""
+        beta = self.coefficients[fold]
+        return _shares(beta[0] + self.scaling.standardise(x)[0] @ (self.axes @ beta[1:]))
 
 
 def _shares(scores: Floats) -> Floats:
