@@ -8,14 +8,14 @@ import pandas as pd
 
 from standwise.common.notes import Note
 
+from .budget import AreaErrors
 from .errors import EstimationError
 from .formulas.formula import parse_formula
 from .intake import Columns, make_problem
-from .learning_error import with_learning
 from .methods import AREA_LEVEL, DESIGN_BASED, UNIT_LEVEL, Options, check_options
 from .problem import Problem
-from .result import Estimates, raised
-from .unseen import with_unseen
+from .result import Estimates, Rows
+from .unseen import unseen_error
 
 
 def estimate(
@@ -167,25 +167,26 @@ def estimate(
 
 def solve(problem: Problem, method: str, options: Options) -> Estimates:
     """Run one method, with those of the options that it uses."""
-    result = with_unseen(_by_family(problem, method, options.for_method(method)), problem)
-    return replace(result, table=raised(result.table)) if problem.floored else result
-
-
-def _by_family(problem: Problem, method: str, options: Options) -> Estimates:
-    # Each family is imported when needed, since together they load much of SciPy.
-    if method in DESIGN_BASED:
-        from . import design
-
-        return design.estimate(problem, method)
-    if problem.reduced is not None:
+    options = options.for_method(method)
+    if problem.reduced is not None and method not in DESIGN_BASED:
         raise EstimationError(f"A reduced formula is for the greg methods, not for {method}.")
+    # Each family is imported when needed, since together they load much of SciPy.
     if method in UNIT_LEVEL:
         from . import unit
 
-        return with_learning(unit.estimate(problem, method, options), problem)
-    from . import area
+        return unit.estimate(problem, method, options)
+    if method in DESIGN_BASED:
+        from . import design
 
-    return area.estimate(problem, method, options)
+        rows, fit = design.estimate(problem, method)
+    else:
+        from . import area
+
+        rows, fit = area.estimate(problem, method, options)
+    estimate = rows.estimate.clip(0) if problem.floored else rows.estimate
+    errors = AreaErrors(unseen_error(problem, fit.coefficients), curves=problem.curves)
+    budget = rows.budget.plus(errors.terms(estimate, problem.all_levels))
+    return Estimates(Rows(rows.labels, estimate, budget).table(), fit)
 
 
 def _unused(method: str, columns: Columns, options: Options, *, reduced: bool) -> list[Note]:

@@ -1,10 +1,12 @@
 """What is known of the predictors everywhere: unit by unit, or as means per area."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from standwise.common.wording import listing
 
@@ -60,6 +62,8 @@ class Population:
     cell_area
         If the units are pieces cut from cells, the weight of a whole cell. A small piece then
         varies more than a cell does.
+    holds_plots
+        Whether the field plots are part of such pieces. Those of a validation are other ground.
     """
 
     count: int
@@ -68,6 +72,7 @@ class Population:
     sizes: Floats | None = None
     centres: Floats | None = None
     cell_area: float | None = None
+    holds_plots: bool = True
 
     def units(self, design: Design) -> Iterator[tuple[Units, Floats]]:
         """Chunks of the units that have all predictors, each with its design matrix."""
@@ -85,21 +90,42 @@ class Population:
         """The weighted mean design row of each area; NaN for an area without units."""
         if self.table is not None:
             return design.from_means(self.table)
-        return self._weighted_means(self.units(design), len(design.names))
+        chunks = ((units.area, units.weight, x.T) for units, x in self.units(design))
+        return area_means(chunks, self.count, len(design.names))[0]
 
     def centroids(self) -> Floats:
         """The weighted mean position of each area's units; NaN where it is unknown."""
         if self.centres is not None:
             return self.centres
-        chunks = self.chunks() if self.chunks else ()
-        return self._weighted_means(((u, u.coords) for u in chunks if u.coords is not None), 2)
+        units = self.chunks() if self.chunks else ()
+        chunks = ((u.area, u.weight, u.coords.T) for u in units if u.coords is not None)
+        return area_means(chunks, self.count, 2)[0]
 
-    def _weighted_means(self, chunks: Iterable[tuple[Units, Floats]], width: int) -> Floats:
-        sums, total = np.zeros((self.count, width)), np.zeros(self.count)
-        for units, values in chunks:
-            sums += sum_by(units.area, values * units.weight[:, None], self.count)
-            total += sum_by(units.area, units.weight, self.count)
-        return sums / np.where(total > 0, total, np.nan)[:, None]
+    def complete(self, columns: Collection[str]) -> tuple[Floats, Floats]:
+        """The share of each area's units that has all of `columns`, and the weight of all."""
+        units, names = self.chunks() if self.chunks else (), list(columns)
+        chunks = ((u.area, u.weight, [u.data[names].notna().to_numpy().all(axis=1)]) for u in units)
+        share, size = area_means(chunks, self.count, 1)
+        return np.nan_to_num(share[:, 0]), size
+
+
+def area_means(
+    chunks: Iterable[tuple[Ints, Floats, Iterable[NDArray[Any]]]], count: int, width: int
+) -> tuple[Floats, Floats]:
+    """Average `width` values of the units within each of `count` areas, as Σh·value/Σh.
+
+    Each chunk gives its units' areas, their weights h, and a vector for each value. Returns the
+    means, which are NaN for an area without units, and Σh.
+
+    >>> area_means([(np.array([0, 0]), np.array([1.0, 3.0]), [np.array([8, 4])])], 2, 1)[0].tolist()
+    [[5.0], [nan]]
+    """
+    sums, size = np.zeros((width, count)), np.zeros(count)
+    for area, weight, values in chunks:
+        size += sum_by(area, weight, count)
+        for total, value in zip(sums, values, strict=True):
+            total += sum_by(area, weight * value, count)
+    return (sums / np.where(size > 0, size, np.nan)).T, size
 
 
 def units_of_table(

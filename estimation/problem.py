@@ -1,12 +1,13 @@
 """One frozen statement of what to estimate, which every estimator takes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from .arrays import Bools, Floats, Ints, factorize, numeric, sum_by
+from .field.shared_error import SharedError
 from .formulas.formula import Formula
 from .population import Population
 
@@ -43,6 +44,11 @@ class Level:
         return cls(name, labels, codes, sizes)
 
     @classmethod
+    def each(cls, name: str, labels: pd.Index) -> "Level":
+        """The level in which each area is a group of its own."""
+        return cls(name, labels, np.arange(len(labels)), np.ones(len(labels)))
+
+    @classmethod
     def region(cls, sizes: Floats) -> "Level":
         """The level that joins all areas."""
         return cls(REGION, pd.Index([WHOLE], dtype=object), np.zeros(len(sizes), np.intp), sizes)
@@ -67,6 +73,11 @@ class Level:
         sums = sum_by(codes, (values[members].T * shares[members] ** power).T, len(self.labels))
         sums[np.bincount(codes, minlength=len(self.labels)) == 0] = np.nan
         return sums
+
+
+def group_means(levels: Sequence[Level], values: Floats, power: int = 1) -> Floats:
+    """`Level.mean` for the groups of several levels, one after another."""
+    return np.concatenate([level.mean(values, power) for level in levels])
 
 
 @dataclass(frozen=True)
@@ -127,9 +138,11 @@ class Problem:
     unseen
         The share of each area that the population's units leave out.
     outline
-        The variance that each area's mean has from where exactly its outline runs.
+        For unit-level methods: the variance of each area's mean from where its outline runs.
     refits
         For unit-level methods with a learned mean: its `jackknife_deviations` in each area.
+    curves
+        The error that height curves give the response of all plots alike.
     nonnegative
         Whether an estimate below 0 is raised to 0. The published estimators leave it there.
     """
@@ -152,7 +165,13 @@ class Problem:
     unseen: Floats | None = None
     outline: Floats | None = None
     refits: Floats | None = None
+    curves: SharedError | None = None
     nonnegative: bool = False
+
+    @property
+    def all_levels(self) -> tuple[Level, ...]:
+        """The levels of the result's rows: each area alone, and then `levels`."""
+        return (Level.each(self.name, self.areas), *self.levels)
 
     @property
     def field(self) -> Bools:

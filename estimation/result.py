@@ -1,20 +1,29 @@
 """The one kind of result that every estimator returns."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from standwise.common.notes import Note
 
 from .arrays import Bools, Floats, Ints
+from .budget import MSE, ErrorBudget
 
-CONFIDENCE = 0.95
 COLUMNS = ("level", "area", "method", "estimate", "se", "ci_low", "ci_high", "n", "note")
+
+
+class Labelled(Protocol):
+    """A level's name, and the labels of its groups."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def labels(self) -> pd.Index: ...
 
 
 class UnitPredictor(Protocol):
@@ -102,16 +111,6 @@ class Estimates:
         return f"{self.fit}\n{self.table[list(COLUMNS)].to_string(index=False, max_rows=20)}"
 
 
-def t_quantile(df: ArrayLike) -> Floats:
-    """The half-width of an interval in standard errors; NaN without degrees of freedom."""
-    distinct, back = np.unique(np.asarray(df, np.float64), return_inverse=True)
-    upper = (1 + CONFIDENCE) / 2
-    quantiles = np.where(np.isposinf(distinct), special.ndtri(upper), np.nan)
-    finite = np.isfinite(distinct) & (distinct > 0)
-    quantiles[finite] = special.stdtrit(distinct[finite], upper)
-    return quantiles[back].reshape(np.shape(df))
-
-
 def join_notes(count: int, notes: Iterable[tuple[Bools | bool, str]]) -> np.ndarray:
     """One text for each of `count` rows, from sentences and the rows where each applies."""
     joined = np.full(count, "", dtype=object)
@@ -121,40 +120,56 @@ def join_notes(count: int, notes: Iterable[tuple[Bools | bool, str]]) -> np.ndar
     return joined
 
 
-def widened(table: pd.DataFrame, variance: Floats) -> pd.DataFrame:
-    """The rows with an independent error added to their standard errors and intervals."""
-    se, estimate = table["se"].to_numpy(), table["estimate"].to_numpy()
-    wider = np.sqrt(se**2 + variance)
-    limits = {}
-    for name, sign in (("ci_low", -1), ("ci_high", 1)):
-        reach = (table[name].to_numpy() - estimate) / np.where(se > 0, se, 1.0)
-        limits[name] = estimate + np.where(se > 0, reach, sign * t_quantile(np.inf)) * wider
-    return table.assign(se=wider, **limits)
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Estimates whose budget may still gain terms.
 
+    Attributes
+    ----------
+    labels
+        ``level, area, method, n, note``, and the method's own columns.
+    """
 
-def raised(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows with each estimate below 0 moved to 0, along with its interval."""
-    lift = (-table["estimate"]).clip(lower=0).fillna(0)
-    return table.assign(**{name: table[name] + lift for name in ("estimate", "ci_low", "ci_high")})
+    labels: pd.DataFrame
+    estimate: Floats
+    budget: ErrorBudget
 
+    @classmethod
+    def of(
+        cls,
+        levels: Sequence[Labelled],
+        method: str,
+        estimate: Floats,
+        budget: ErrorBudget,
+        *,
+        n: ArrayLike,
+        notes: Iterable[tuple[Bools | bool, str]] = (),
+        extra: Mapping[str, ArrayLike] | None = None,
+    ) -> "Rows":
+        """A row for each group of `levels`."""
+        names = np.array([level.name for level in levels], dtype=object)
+        labels = {
+            "level": names.repeat([len(level.labels) for level in levels]),
+            "area": np.concatenate([level.labels.to_numpy(object) for level in levels]),
+            "method": method,
+            "n": n,
+            "note": join_notes(len(estimate), notes),
+        }
+        return cls(pd.DataFrame(labels | dict(extra or {})), estimate, budget)
 
-def result_table(
-    level: str,
-    areas: pd.Index,
-    method: str,
-    *,
-    estimate: Floats,
-    variance: Floats,
-    n: Ints,
-    df: ArrayLike = np.inf,
-    interval: tuple[Floats, Floats] | None = None,
-    notes: Iterable[tuple[Bools | bool, str]] = (),
-    extra: Mapping[str, ArrayLike] | None = None,
-) -> pd.DataFrame:
-    """The rows of one level, with Student's t intervals unless `interval` is given."""
-    se = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
-    half = t_quantile(df) * se
-    low, high = interval or (estimate - half, estimate + half)
-    note = join_notes(len(areas), notes)
-    values = (level, areas.to_numpy(), method, estimate, se, low, high, n, note)
-    return pd.DataFrame({**dict(zip(COLUMNS, values, strict=True)), **(extra or {})})
+    @classmethod
+    def stacked(cls, rows: Sequence["Rows"]) -> "Rows":
+        """Several sets of rows, one after another."""
+        return cls(
+            pd.concat([each.labels for each in rows], ignore_index=True),
+            np.concatenate([each.estimate for each in rows]),
+            ErrorBudget.stacked([each.budget for each in rows]),
+        )
+
+    def table(self) -> pd.DataFrame:
+        """The `Estimates.table`, with a column for each named term of the budget."""
+        figures, terms = self.budget.figures(self.estimate), self.budget.terms
+        blank = np.isnan(figures["se"])
+        columns = {name: np.where(blank, np.nan, terms[name]) for name in terms if name != MSE}
+        table = self.labels.assign(**figures, **columns)
+        return table[[*COLUMNS, *table.columns.drop(list(COLUMNS))]]

@@ -1,65 +1,52 @@
-"""The errors from what the predictors do not show: unseen area, and the exact outline.
+"""The error from the share u of a stand that has no predictors, and is taken to be like the rest.
 
-The part of a stand without predictors is taken to be like the rest. So the stand's mean is off by
-its unseen share times the difference between the unseen and the seen part. The mean prediction over
-n neighbouring units differs from the stand's with a variance of about s²/√n, with s² the variance
-among the stand's units. That is Smith's law (1938), at the exponent halfway between independent
-units and units that are all alike.
+The stand's mean is off by u times the difference between its unseen and its seen area. The mean
+prediction over n neighbouring units differs from the stand's with a variance of about s²/√n, where
+s² is the variance among the stand's units. That is Smith's law (1938), with the exponent halfway
+between independent units and units that are all alike. So for n₁ seen and n₂ unseen units,
+
+    g_unseen = u²s²(1/√n₁ + 1/√n₂).
 """
+
+from collections.abc import Mapping
 
 import numpy as np
 
-from .arrays import Floats, sum_by
+from .arrays import Floats
+from .population import area_means
 from .problem import Problem
-from .result import Estimates, widened
 
 
-def with_unseen(result: Estimates, problem: Problem) -> Estimates:
-    """Add both errors to every row, and give their variances as ``g_unseen`` and ``g_outline``."""
-    if problem.unseen is not None and (problem.unseen > 0).any():
-        result = _added(result, problem, "g_unseen", _unseen_variance(result, problem))
-    if problem.outline is not None:
-        result = _added(result, problem, "g_outline", problem.outline)
-    return result
-
-
-def _added(result: Estimates, problem: Problem, name: str, variance: Floats) -> Estimates:
-    rows = np.concatenate([variance, *(level.mean(variance, 2) for level in problem.levels)])
-    table = widened(result.table, np.nan_to_num(rows))
-    table[name] = np.where(table["se"].isna(), np.nan, rows)
-    return Estimates(table, result.fit, result.predictor)
-
-
-def _unseen_variance(result: Estimates, problem: Problem) -> Floats:
-    assert problem.unseen is not None
+def unseen_error(problem: Problem, coefficients: Mapping[str, float]) -> dict[str, Floats]:
+    """``g_unseen`` of each area under a fit's `coefficients`; no term if all is seen."""
+    if problem.unseen is None or not (problem.unseen > 0).any():
+        return {}
     unseen = np.clip(problem.unseen, 0.0, 1.0)
-    count, spread = _spread(result, problem, 1 - unseen)
-    seen = np.maximum(count, 1.0)
-    missing = np.maximum(seen * unseen / np.maximum(1 - unseen, 1e-9), 1.0)
-    return np.asarray(unseen**2 * spread * (seen**-0.5 + missing**-0.5))
+    count, variance = _among_units(problem, coefficients, 1 - unseen)
+    n1 = np.maximum(count, 1.0)
+    n2 = np.maximum(n1 * unseen / np.maximum(1 - unseen, 1e-9), 1.0)
+    return {"g_unseen": unseen**2 * variance * (n1**-0.5 + n2**-0.5)}
 
 
-def _spread(result: Estimates, problem: Problem, seen: Floats) -> tuple[Floats, Floats]:
-    """Each stand's number of seen units, and the variance among its units' predictions."""
-    areas, field = len(problem.areas), problem.sample[problem.field]
-    among_plots = float(np.var(problem.response[problem.field]))
-    sums = np.zeros((areas, 4))
-    if problem.population is not None and problem.population.chunks is not None:
-        # direct has no model, and so leaves only the units' number and the plots to go by.
-        design = problem.formula.design(field)
-        slopes = np.array([result.fit.coefficients.get(name, 0.0) for name in design.names])
-        for units, matrix in problem.population.units(design):
-            h, prediction = units.weight, matrix @ slopes
-            columns = np.column_stack([h, h * h, h * prediction, h * prediction**2])
-            sums += sum_by(units.area, columns, areas)
-    size, squares, first, second = sums.T
-    size = np.where(size > 0, size, np.inf)
-    count = np.where(squares > 0, size**2 / np.maximum(squares, 1e-300), 0.0)
-    if not result.fit.coefficients:
-        return count, np.full(areas, among_plots)
-    own = np.maximum(second / size - (first / size) ** 2, 0) * count / np.maximum(count - 1, 1)
-    # A few clips say nothing of their stand's variety. Stands that are seen well do, and where
-    # there are none, a stand may hold all the variety of the plots.
-    trust = np.where(count > 2, seen, 0.0)
-    pooled = (trust**2 @ own + among_plots) / (trust @ trust + 1)
-    return count, trust * own + (1 - trust) * pooled
+def _among_units(
+    problem: Problem, coefficients: Mapping[str, float], seen: Floats
+) -> tuple[Floats, Floats]:
+    """Each stand's effective number of seen units (Σh)²/Σh², and s² among their predictions."""
+    population, among_plots = problem.population, np.var(problem.response[problem.field])
+    count = within = np.zeros(len(problem.areas))
+    if population is not None and population.chunks is not None:
+        design = problem.formula.design(problem.sample[problem.field])
+        beta = np.array([coefficients.get(name, 0.0) for name in design.names])
+        predicted = ((units, x @ beta) for units, x in population.units(design))
+        chunks = ((u.area, u.weight, (u.weight, y, y * y)) for u, y in predicted)
+        means, size = area_means(chunks, len(count), 3)
+        count = np.nan_to_num(size / means[:, 0])
+        within = np.nan_to_num(means[:, 2] - means[:, 1] ** 2).clip(0)
+        within *= count / np.maximum(count - 1, 1)
+    if not coefficients:  # direct has no model, which leaves only the plots to go by
+        return count, np.full(len(count), among_plots)
+    # A stand's own s² counts by its seen share, since a few clips say nothing of its variety. The
+    # rest is pooled over the stands by that share squared, with the plots' variance as one more.
+    weight = np.where(count > 2, seen, 0.0)
+    pooled = (weight**2 @ within + among_plots) / (weight @ weight + 1)
+    return count, weight * within + (1 - weight) * pooled

@@ -16,13 +16,13 @@ from ..formulas.expression import parse_expression
 from ..formulas.formula import require_full_rank
 from ..methods import RULES, Options
 from ..problem import Level, Problem
-from ..result import Estimates, Fit
+from ..result import Fit, Rows
 from . import effects, fay_herriot, mixture, spatial
 from .direct import Direct, from_plots, from_table, smoothed, without_zeros
 from .effect_scale import choose_scale, correlations
 from .predictors import Predictors, area_rows, centroids, predictors, sizes
 from .records import Outcome, Sample, Targets, quadratic
-from .rows import estimates_table
+from .rows import result_rows
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class _Setting:
     to_terms: Floats
 
 
-def estimate(problem: Problem, method: str, options: Options) -> Estimates:
+def estimate(problem: Problem, method: str, options: Options) -> tuple[Rows, Fit]:
     """Estimate every area and level of `problem` with an area-level model.
 
     Parameters
@@ -93,8 +93,8 @@ def estimate(problem: Problem, method: str, options: Options) -> Estimates:
     )
     df = setting.sample.residual_df
     notes = [*lacking, (_beyond(setting), "It lies beyond the range of the areas with plots.")]
-    table = estimates_table(problem, method, outcome, direct, setting.usable, df, notes)
-    return Estimates(table, _record(setting, method, outcome, direct))
+    result = result_rows(problem, method, outcome, direct, setting.usable, df, notes)
+    return result, _record(setting, method, outcome, direct)
 
 
 def _direct(problem: Problem, rows: pd.DataFrame | None, options: Options) -> Direct:

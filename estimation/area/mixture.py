@@ -6,8 +6,8 @@ from scipy import special
 from standwise.common.notes import Note
 
 from ..arrays import Floats, Ints
+from ..budget import CONFIDENCE
 from ..errors import EstimationError
-from ..result import CONFIDENCE
 from .gibbs import MAX_RHAT, Draws, effect_odds, sample_posterior
 from .records import Outcome, Sample, Targets, blocks
 

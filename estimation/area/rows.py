@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Bools, Floats, Ints, sum_by
+from ..budget import ErrorBudget
 from ..problem import Level, Problem
-from ..result import result_table
+from ..result import Rows
 from .direct import Direct
 from .records import Outcome
 
 _Notes = Sequence[tuple[Bools | bool, str]]
 
 
-def estimates_table(
+def result_rows(
     problem: Problem,
     method: str,
     outcome: Outcome,
@@ -22,11 +23,10 @@ def estimates_table(
     usable: Ints,
     df: int,
     remarks: _Notes,
-) -> pd.DataFrame:
+) -> Rows:
     """Lay `outcome`, which covers the `usable` areas and all groups, over every row."""
     count, levels = len(problem.areas), problem.levels
     labels = problem.areas.append([level.labels for level in levels])
-    names = [problem.name, *(level.name for level in levels)]
     places = np.concatenate([usable, np.arange(count, len(labels))])
     absent = np.ones(count)
     absent[usable] = 0
@@ -57,22 +57,12 @@ def estimates_table(
         **{name: laid(values) for name, values in outcome.columns.items()},
     }
     plots = np.concatenate([direct.plots, *(_plots(level, direct.plots) for level in levels)])
-    table = result_table(
-        problem.name,
-        labels,
-        method,
-        estimate=laid(outcome.estimate),
-        variance=laid(outcome.mse),
-        n=np.nan_to_num(plots).astype(np.intp),
-        df=df,
-        interval=outcome.interval and (laid(outcome.interval[0]), laid(outcome.interval[1])),
-        notes=notes,
-        extra=extra,
-    )
-    table["level"] = np.repeat(names, [count, *(len(level.labels) for level in levels)])
-    if np.isnan(plots).any():
-        table["n"] = pd.array(plots, dtype="Int64")
-    return table
+    estimate, mse = laid(outcome.estimate), laid(outcome.mse)
+    budget = ErrorBudget.of_mse(mse, df)
+    if outcome.interval is not None:
+        budget = ErrorBudget.of_interval(estimate, np.sqrt(mse), *map(laid, outcome.interval))
+    n = pd.array(plots, dtype="Int64") if np.isnan(plots).any() else plots.astype(np.intp)
+    return Rows.of(problem.all_levels, method, estimate, budget, n=n, notes=notes, extra=extra)
 
 
 def _plots(level: Level, plots: Floats) -> Floats:

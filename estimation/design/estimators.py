@@ -9,9 +9,10 @@ from standwise.common.notes import Note
 from standwise.common.wording import listing
 
 from ..arrays import Bools, Floats, Ints
+from ..budget import ErrorBudget
 from ..errors import EstimationError
 from ..problem import Problem
-from ..result import Estimates, Fit, result_table
+from ..result import Fit, Rows
 from .clusters import Clusters
 from .domains import Domains, Notes, domains_of, sample_size_notes, zero_error_note
 from .phases import FIELD, FIRST, ZERO, Phases, nested_phases, one_phase
@@ -24,7 +25,7 @@ PRESUMPTION = Note(
 )
 
 
-def estimate(problem: Problem, method: str) -> Estimates:
+def estimate(problem: Problem, method: str) -> tuple[Rows, Fit]:
     """Estimate every area and level by ``direct`` or one of the ``greg`` methods.
 
     ``direct`` is Ȳ with variance V(Y)/n. The others start from z̄'β, with variance
@@ -36,17 +37,17 @@ def estimate(problem: Problem, method: str) -> Estimates:
     if method == "direct":
         phases = one_phase(problem)
         sizes = problem.population.sizes if problem.population else None
-        tables = [_direct(phases, domains, sizes) for domains in domains_of(problem)]
+        rows = [_direct(phases, domains, sizes) for domains in domains_of(problem)]
         formula = f"{problem.formula.response} ~ 1"
         fit = Fit(method, formula, int(problem.field.sum()), findings=(PRESUMPTION,))
     else:
         survey = _Survey.of(problem)
-        tables = [_regression(survey, domains, method) for domains in domains_of(problem)]
+        rows = [_regression(survey, domains, method) for domains in domains_of(problem)]
         fit = _record(survey, problem, method)
-    return Estimates(pd.concat(tables, ignore_index=True), fit)
+    return Rows.stacked(rows), fit
 
 
-def _direct(phases: Phases, domains: Domains, sizes: Floats | None) -> pd.DataFrame:
+def _direct(phases: Phases, domains: Domains, sizes: Floats | None) -> Rows:
     field = domains.clusters(phases, FIELD)
     response = field.response
     variance = field.per_cluster(field.variance(response))
@@ -59,14 +60,12 @@ def _direct(phases: Phases, domains: Domains, sizes: Floats | None) -> pd.DataFr
                 "Give the size as the number of plot-sized units in the area."
             )
         variance = variance * (1 - field.plots / np.where(size > 0, size, np.inf))
-    return result_table(
-        domains.name,
-        domains.labels,
+    return Rows.of(
+        [domains],
         "direct",
-        estimate=field.mean(response),
-        variance=variance,
+        field.mean(response),
+        ErrorBudget.of_mse(variance, field.n - 1),
         n=field.plots,
-        df=field.n - 1,
         notes=notes,
         extra={"n_clusters": field.n} if phases.clustered else None,
     )
@@ -126,7 +125,7 @@ class _Parts:
     whole: Bools
 
 
-def _regression(survey: _Survey, domains: Domains, method: str) -> pd.DataFrame:
+def _regression(survey: _Survey, domains: Domains, method: str) -> Rows:
     phases = survey.phases
     field, first = domains.clusters(phases, FIELD), domains.clusters(phases, FIRST)
     whole = field.plots == survey.field.plots[0]
@@ -176,14 +175,13 @@ def _regression(survey: _Survey, domains: Domains, method: str) -> pd.DataFrame:
         counts["n_first_phase"] = first.n
     if survey.reduced is not None and largest is not None:
         counts["n_zero_phase"] = largest.n
-    return result_table(
-        domains.name,
-        domains.labels,
+    df = np.where(corrected, field.n - 1, survey.field.n[0] - len(survey.full.coefficients))
+    return Rows.of(
+        [domains],
         method,
-        estimate=value,
-        variance=variance,
+        value,
+        ErrorBudget.of_mse(variance, df),
         n=field.plots,
-        df=np.where(corrected, field.n - 1, survey.field.n[0] - len(survey.full.coefficients)),
         notes=_notes(survey, domains, parts, method, np.isnan(means.sum(axis=1)), variance),
         extra={"se_external": np.sqrt(external), "mean_residual": field.mean(residuals), **counts},
     )

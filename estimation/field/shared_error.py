@@ -10,11 +10,9 @@ to the variance, whatever the method and the level.
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
-from ..result import widened
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,3 @@ class SharedError:
         value = np.asarray(estimate, np.float64)
         line = self.constant + (2 * self.cross + self.relative * value) * value
         return np.clip(line, 0, self.most * value**2)
-
-    def widen(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Add it to ``se`` in a table of estimates, and to each side of their intervals."""
-        return widened(table, self.variance(table["estimate"]))

@@ -1,17 +1,19 @@
 """Parts by the design-based methods, which assume nothing about the model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, sum_by
+from ..arrays import Floats
+from ..budget import ErrorBudget
+from ..field.shared_error import SharedError
 from ..formulas.expression import quoted
 from ..formulas.formula import parse_formula
-from ..population import Population
+from ..population import Population, area_means
 from ..problem import Problem
-from ..result import Estimates, widened
+from ..result import Estimates
 from .product import normalised
 from .sample import StockLine, checked_parts
 from .split import Split
@@ -26,12 +28,13 @@ def assisted_parts(
     solve: Callable[[Problem], Estimates],
     *,
     same_formula: bool = False,
+    curves: Mapping[str, SharedError] | None = None,
 ) -> dict[str, pd.DataFrame]:
     """Estimate each part as `solve` did the whole, and scale the parts to add up to that.
 
     The one predictor is the part's predicted value, where that is known for all units or
     first-phase points. Otherwise, or with `same_formula`, the whole's formula serves. Each part
-    keeps its own error, and gets its share of the whole's for area that is not covered.
+    keeps its own error and that of its height `curves`, and gets a share of the whole's g_unseen.
     """
     values = np.full((len(problem.sample), len(split.names)), np.nan)
     field, response = problem.sample[problem.field], problem.formula.response
@@ -41,43 +44,45 @@ def assisted_parts(
         predicted, means = _predictions(split, problem)
     tables = []
     for part, observed in enumerate(values.T):
-        own = replace(problem, sample=problem.sample.assign(**{response: observed}))
+        single = replace(problem, sample=problem.sample.assign(**{response: observed}))
         # A slope from a few plots that hold the part would do more harm than good.
-        if predicted is not None and not split.rare[part] and _varies(predicted[own.field, part]):
-            own = replace(
-                own,
-                sample=own.sample.assign(**{_PREDICTED: predicted[:, part]}),
+        if (
+            predicted is not None
+            and not split.rare[part]
+            and _varies(predicted[problem.field, part])
+        ):
+            single = replace(
+                single,
+                sample=single.sample.assign(**{_PREDICTED: predicted[:, part]}),
                 formula=parse_formula(f"{quoted(response)} ~ {quoted(_PREDICTED)}"),
                 population=None if means is None else _of_means(means[:, part]),
             )
-        tables.append(_with_unseen(solve(own).table, whole.table, observed, problem))
+        tables.append(solve(single).table)
 
-    own_estimate, se, low, high = (
+    separate, se, low, high = (
         np.column_stack([table[name].to_numpy(np.float64) for table in tables])
         for name in ("estimate", "se", "ci_low", "ci_high")
     )
+    budget = ErrorBudget.of_interval(separate, se, low, high)
     total = np.maximum(whole.table["estimate"].to_numpy(np.float64), 0)[:, None]
-    estimate = total * normalised(own_estimate, split.model.mean)
-    moved = estimate - own_estimate
-    result = split.tables(whole.table, estimate, se + 0 * total, (low + moved, high + moved))
+    estimate = total * normalised(separate, split.model.mean)
+    if "g_unseen" in whole.table:
+        # A part gets the whole's term in the ratio of the plots' variances. But in a stand that is
+        # all of one part, that part errs as much as the whole.
+        ratio = values[problem.field].var(axis=0) / (field[response].var(ddof=0) + 1e-300)
+        share = (separate / np.where(total > 0, total, np.inf)).clip(0, 1)
+        unseen = whole.table["g_unseen"].to_numpy()[:, None] * np.fmax(ratio, share**2)
+        budget = budget.plus({"g_unseen": np.nan_to_num(unseen)})
+    se = np.sqrt(budget.variance)
+    errors = [(curves or {}).get(name, SharedError()) for name in split.names]
+    of_curves = [error.variance(part) for error, part in zip(errors, estimate.T, strict=True)]
+    figures = budget.plus({"g_curves": np.column_stack(of_curves)}).figures(estimate)
+    result = split.tables(whole.table, figures)
     for table, error in zip(result.values(), se.T, strict=True):
         flat = (error <= 1e-9 * total[:, 0]) & (whole.table["se"] > 1e-9 * total[:, 0])
         remark = " Its plots do not differ in this part, so the error of 0 is no guide."
         table.loc[flat, "note"] = (table.loc[flat, "note"] + remark).str.strip()
     return result
-
-
-def _with_unseen(
-    table: pd.DataFrame, whole: pd.DataFrame, observed: Floats, problem: Problem
-) -> pd.DataFrame:
-    """Add the whole's error for area without predictors, in the ratio of the plots' variances."""
-    if "g_unseen" not in whole:
-        return table
-    ratio = observed[problem.field].var() / (problem.response[problem.field].var() + 1e-300)
-    # In a stand that is all of one part, that part errs as much as the whole.
-    w = whole["estimate"].to_numpy()
-    share = (table["estimate"].to_numpy() / np.where(w > 0, w, np.inf)).clip(0, 1)
-    return widened(table, np.nan_to_num(whole["g_unseen"].to_numpy() * np.fmax(ratio, share**2)))
 
 
 def _predictable(split: Split, problem: Problem) -> bool:
@@ -93,17 +98,16 @@ def _predictable(split: Split, problem: Problem) -> bool:
 def _predictions(split: Split, problem: Problem) -> tuple[Floats, Floats | None]:
     """The parts' predicted values on the sample, and their means over each area's units."""
     stock, count = StockLine.fit(problem), len(problem.areas)
-    own = split.plot_fold.reindex(problem.sample.index, fill_value=-1).to_numpy()
-    fold = np.where(problem.field & (own >= 0), own, split.fold[problem.area])
+    of_plots = split.plot_fold.reindex(problem.sample.index, fill_value=-1).to_numpy()
+    fold = np.where(problem.field & (of_plots >= 0), of_plots, split.fold[problem.area])
     sample = stock.predict(problem.sample)[:, None] * split.model.predict(problem.sample, fold)
     if problem.population is None:
         return sample, None
-    sums, size = np.zeros((count, len(split.names))), np.zeros(count)
-    for units, _ in problem.population.units(stock.design):
-        amount = stock.predict(units.data) * units.weight
-        sums += sum_by(units.area, split.predicted(units.data, units.area) * amount[:, None], count)
-        size += sum_by(units.area, units.weight, count)
-    return sample, sums / np.where(size > 0, size, np.nan)[:, None]
+    chunks = (
+        (u.area, u.weight, stock.predict(u.data) * split.predicted(u.data, u.area).T)
+        for u, _ in problem.population.units(stock.design)
+    )
+    return sample, area_means(chunks, count, len(split.names))[0]
 
 
 def _varies(values: Floats) -> bool:

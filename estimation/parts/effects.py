@@ -12,8 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Ints, sum_by
-from ..problem import Level, Problem
-from ..unit.components import Fitted
+from ..problem import Problem
+from ..unit.model import FittedModel
 from ..unit.nested import Plots
 from ..unit.posterior import fit_model
 from ..unit.residuals import scaled_residuals
@@ -75,7 +75,6 @@ def stand_effects(
     area, ones = problem.area[plots.rows], np.ones(len(plots.values))
     cluster = None if problem.cluster is None else pd.factorize(problem.cluster[plots.rows])[0]
     points = None if problem.coords is None else problem.coords[plots.rows]
-    every = Level(problem.name, problem.areas, np.arange(count), np.ones(count))
     # A plot with more stock than predicted holds more of the total, and spruce plots often do.
     # So deviations are taken as shares of the predicted stock, and turned back for the stands.
     observed, amounts = plots.values.sum(axis=1), positive(whole)
@@ -115,7 +114,9 @@ def stand_effects(
         )
         kinds = kinds or _variants(own, stands.centres)
         model = fit_model(own, ones, "unit-bayes", choices=kinds, prior=prior)
-        fits[part] = EffectFit(Fitted.of(model), model.residual_variance * stands.residual, scale)
+        fits[part] = EffectFit(
+            FittedModel.of(model), model.residual_variance * stands.residual, scale
+        )
         leads[:, part] = slope * (stands.predicted[:, part] - predicted.mean()) / stand_b
         scales[:, part] = b / estimated
         plot_shifts[:, part] = deviation - scaled_residuals(model).residual + slope * lead
@@ -127,7 +128,7 @@ def stand_effects(
     for part, fit in fits.items():
         fits[part] = fit = replace(fit, common=float(common[part]))
         means, variances[:, part] = fit.of_groups(
-            every.codes, 1.0, amounts, (every, *problem.levels)
+            np.arange(count), 1.0, amounts, problem.all_levels
         )
         shifts[:, part] = (leads[:, part] + means[:count] + steps[part]) * fit.scale
     return StandEffects(shifts, variances, correlations, tuple(map(fits.get, range(parts))))

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 
 from ..arrays import Floats, Ints
-from ..problem import Level
-from ..result import CONFIDENCE, t_quantile
-from ..unit.components import Fitted, Mixtures
+from ..budget import CONFIDENCE, AreaErrors, t_quantile
+from ..problem import Level, group_means
+from ..unit.model import FittedModel
+from ..unit.targets import Targets
 
 BELOW_ZERO = "The whole is estimated below 0, so its parts are 0."
 
-Figures = tuple[Floats, Floats, tuple[Floats, Floats]]
-"""Estimates, standard errors and limits, with one column for each part."""
+Figures = dict[str, Floats]
+"""``estimate``, ``se``, ``ci_low`` and ``ci_high``, each with one column for each part."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class EffectFit:
         The variance of an error that all stands' deviations share.
     """
 
-    fitted: Fitted
+    model: FittedModel
     residual: Floats
     scale: Floats
     common: float = 0.0
@@ -45,23 +46,16 @@ class EffectFit:
 
         The levels join portions of stands: a `fraction` of each `stand`, with this `stock`.
         """
-        scale, mixes, own, scales = self.scale[stand], [], [], []
-        for level in levels:
-            counted = weighted(level, stock * scale)
-            rows = np.flatnonzero(shares := counted.shares)
-            entries = shares[rows], (level.codes[rows], stand[rows])
-            mixes.append(sparse.csr_array(entries, shape=(len(level.labels), len(self.scale))))
-            own.append(counted.mean(self.residual[stand] / fraction, power=2))
-            scales.append(weighted(level, stock).mean(scale))
-        effects = Mixtures.of(self.fitted, mix := sparse.vstack(mixes, format="csr"))
-        mean, g2, spread = effects.evaluate(np.ones((mix.shape[0], 1)), np.arange(mix.shape[0]))
-        variance = effects.g1[:-1] + g2 + spread + np.concatenate(own) + self.common
-        return mean, np.concatenate(scales) ** 2 * variance
+        scale, errors = self.scale[stand], AreaErrors({"g4": self.residual[stand] / fraction})
+        targets = Targets(stand, np.ones((len(stand), 1)), errors)
+        mean, budget = self.model.estimate(targets, [weighted(v, stock * scale) for v in levels])
+        scales = group_means([weighted(level, stock) for level in levels], scale)
+        return mean, scales**2 * (budget.variance + self.common)
 
 
 @dataclass(frozen=True, eq=False)
 class ShareFit:
-    """The stands' shares with all that their errors need. Runs store it, under these names.
+    """The stands' shares with all that their errors need.
 
     Attributes
     ----------
@@ -110,7 +104,12 @@ class ShareFit:
         down = _joined(w * below, share * (w - low), along, t**2 * mixed)
         up = _joined(size * above, share * (high - w), along, t**2 * mixed)
         top = np.minimum(estimate + up, np.maximum(high, w))
-        return estimate, error, (np.maximum(estimate - down, 0), top)
+        return {
+            "estimate": estimate,
+            "se": error,
+            "ci_low": (estimate - down).clip(0),
+            "ci_high": top,
+        }
 
     def of_areas(
         self, whole: pd.DataFrame, stand: Ints, fraction: Floats, shift: Floats, areas: Level
@@ -130,10 +129,8 @@ class ShareFit:
             if own is not None:
                 variances[count:, part] = own.of_groups(stand, fraction, stock, (areas,))[1]
         shares = normalised(self.shares[stand] + shift, self.shares[stand])
-        estimate, se, limits = self.times(
-            whole, shares, np.maximum(variances, self.least), (areas,)
-        )
-        return estimate[count:], se[count:], (limits[0][count:], limits[1][count:])
+        figures = self.times(whole, shares, np.maximum(variances, self.least), (areas,))
+        return {name: values[count:] for name, values in figures.items()}
 
 
 def main_columns(name: str, labels: Sequence[str], estimates: Floats) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from ..problem import Level, Problem
 from ..result import COLUMNS, join_notes
 from ..unit.canopy import canopy_prior
 from .effects import stand_effects
-from .product import BELOW_ZERO, ShareFit, normalised
+from .product import BELOW_ZERO, Figures, ShareFit, normalised
 from .sample import StockedPlots, StockLine
 from .shares import ShareModel, learn_shares
 from .stand_shares import StandShares, spread
@@ -72,11 +72,9 @@ class Split:
     def apply(self, whole: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """Each part's table, from that of a model-based estimate of the whole."""
         figures = self.fit.times(whole, self.fit.shares, self.variances, self.levels)
-        return self.tables(whole, *figures)
+        return self.tables(whole, figures)
 
-    def tables(
-        self, whole: pd.DataFrame, estimate: Floats, se: Floats, interval: tuple[Floats, Floats]
-    ) -> dict[str, pd.DataFrame]:
+    def tables(self, whole: pd.DataFrame, figures: Figures) -> dict[str, pd.DataFrame]:
         """The rows of `whole` with the figures of each part, its ``share``, and its notes."""
         w = whole["estimate"].to_numpy(np.float64)
         shared = whole[[name for name in whole if name in (*COLUMNS, "area_ha")]]
@@ -85,14 +83,12 @@ class Split:
         tables = {}
         for part, name in enumerate(self.names):
             remark = self.remark(part)
-            own = [f"{text} {remark}".strip() for text in texts]
+            remarked = [f"{text} {remark}".strip() for text in texts]
+            columns = {key: values[:, part] for key, values in figures.items()}
             tables[name] = shared.assign(
-                estimate=estimate[:, part],
-                se=se[:, part],
-                ci_low=np.maximum(interval[0][:, part], 0),
-                ci_high=interval[1][:, part],
-                note=np.array([*texts, *own], dtype=object)[code + len(texts) * ~np.isnan(w)],
-                share=estimate[:, part] / np.where(w > 0, w, np.nan),
+                **columns | {"ci_low": np.maximum(columns["ci_low"], 0)},
+                note=np.array([*texts, *remarked], dtype=object)[code + len(texts) * ~np.isnan(w)],
+                share=columns["estimate"] / np.where(w > 0, w, np.nan),
             )
         return tables
 

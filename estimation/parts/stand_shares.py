@@ -1,12 +1,13 @@
 """The predicted shares of whole stands, from one pass over their units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Floats, Ints, sum_by
+from ..arrays import Floats, Ints
+from ..population import area_means
 from ..problem import Problem
 from .sample import StockLine
 
@@ -58,25 +59,22 @@ class StandShares:
                 residual = 1 / np.where(population.sizes > 0, population.sizes, np.inf)
             return cls(predicted, spread(predicted), np.full(count, np.nan), residual)
 
-        sums, spreads = np.zeros((2, count, len(mean)))
-        (squares, size), places = np.zeros((2, count)), np.zeros((count, 2))
-        for units in population.chunks():
-            amount = np.nan_to_num(stock.predict(units.data))
-            shares, weight = predict(units.data, units.area), units.weight * amount
-            sums += sum_by(units.area, shares * weight[:, None], count)
-            spreads += sum_by(units.area, spread(shares) * weight[:, None], count)
-            cell = units.weight if population.cell_area is None else population.cell_area
-            squares += sum_by(units.area, weight * amount * cell * k2_scale, count)
-            size += sum_by(units.area, units.weight * (amount > 0), count)
-            places += (
-                np.nan
-                if units.coords is None
-                else sum_by(units.area, units.coords * weight[:, None], count)
-            )
-        total = sums.sum(axis=1, keepdims=True)
-        known = total[:, 0] > 0
-        predicted[known], spreads[known] = sums[known] / total[known], spreads[known] / total[known]
-        spreads[~known], residual[known] = spread(mean), squares[known] / total[known, 0] ** 2
-        amount = total[:, 0] / np.where(known, size, np.nan)
-        places[known] /= total[known]
-        return cls(predicted, spreads, amount, residual, None if np.isnan(places).any() else places)
+        chunks, parts = population.chunks, len(mean)
+
+        def values() -> Iterator[tuple[Ints, Floats, list[Floats]]]:
+            for units in chunks():
+                amount = np.nan_to_num(stock.predict(units.data))
+                shares, cell = predict(units.data, units.area), population.cell_area or units.weight
+                place = np.full((len(amount), 2), np.nan) if units.coords is None else units.coords
+                inverse, g4 = 1 / np.where(amount > 0, amount, np.inf), amount * cell * k2_scale
+                columns = [*shares.T, *spread(shares).T, inverse, g4, *place.T]
+                yield units.area, units.weight * amount, columns
+
+        means, total = area_means(values(), count, 2 * parts + 4)
+        known, (inverse, g4), centres = total > 0, means[:, -4:-2].T, means[:, -2:]
+        predicted[known], residual[known] = means[known, :parts], g4[known] / total[known]
+        spreads = np.where(known[:, None], means[:, parts:-4], spread(mean))
+        centres[~known] = 0.0
+        return cls(
+            predicted, spreads, 1 / inverse, residual, None if np.isnan(centres).any() else centres
+        )

@@ -1,18 +1,18 @@
-"""Estimates and error components of stands, groups and cells under a fitted model.
+"""Linear combinations Σwᵢvᵢ of stand effects: their predictions and their errors.
 
-Every target is ``x'β + Σ wᵢvᵢ``, with the share wᵢ that it takes from stand i. Mixed over the
-model's nodes, each part of its error is a quadratic form in x, so the cost of a cell does not
+Every target is ``x'β + Σwᵢvᵢ``, with the share wᵢ that it takes from stand i. Averaged over the
+model's nodes, each term of its error is a quadratic form in x, so the cost of a cell does not
 depend on the number of nodes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats, Ints
-from .posterior import Posterior
+from .posterior import Branch
 
 _ELEMENTS = 1 << 21
 _DIRECTIONS = 128
@@ -20,12 +20,17 @@ _DIRECTIONS = 128
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """What predictions need of a `Branch`, its `Directions` and its `Solution`.
+    """What predictions need of one variant's `Branch`: arrays only, and no plots.
 
-    Results store these fields under their names, so keep them.
+    Attributes
+    ----------
+    loadings
+        Of the variant's random effects on the stands' means.
+    effects, a, s
+        Those of its `Directions` and their `Sums`.
     """
 
-    stands: sparse.csr_array
+    loadings: sparse.csr_array
     effects: sparse.csr_array
     a: Floats
     s: Floats
@@ -38,56 +43,29 @@ class Nodes:
     g3: Floats
     sandwich: Floats | None
 
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """What predictions need of a `Posterior`: no plots, and only arrays. Results store it too."""
-
-    branches: tuple[Nodes, ...]
-    basis: Floats
-    theta: Floats
-    coefficients: Floats
-    dof: int
-    stand_count: int
-    integrated: bool
-    lift: Floats | None = None
-
     @classmethod
-    def of(cls, model: Posterior) -> "Fitted":
-        """Take it from the model."""
-        branches = tuple(
-            Nodes(
-                stands=own.variant.stands,
-                effects=own.directions.effects,
-                a=own.directions.sums.a,
-                s=own.directions.sums.s,
-                weight=own.weight,
-                ratio=own.ratio,
-                sigma2_e=own.sigma2_e,
-                theta=own.solution.theta,
-                inverse=own.solution.inverse,
-                effect=own.solution.effect,
-                g3=own.g3,
-                sandwich=own.sandwich,
-            )
-            for own in model.branches
-        )
-        plots, bayes = model.plots, model.method == "unit-bayes"
+    def of(cls, branch: Branch) -> "Nodes":
+        """Take them from the solver."""
+        directions, solution = branch.directions, branch.solution
         return cls(
-            branches,
-            plots.basis,
-            model.theta,
-            model.coefficients,
-            plots.dof,
-            plots.stand_count,
-            bayes,
-            model.lift,
+            loadings=branch.variant.stands,
+            effects=directions.effects,
+            a=directions.sums.a,
+            s=directions.sums.s,
+            weight=branch.weight,
+            ratio=branch.ratio,
+            sigma2_e=branch.sigma2_e,
+            theta=solution.theta,
+            inverse=solution.inverse,
+            effect=solution.effect,
+            g3=branch.g3,
+            sandwich=branch.sandwich,
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """``z'Mz + z'linear[i] + constant[i]``, where i picks one mixture of stand effects."""
+    """``z'Mz + z'linear[i] + constant[i]``, where i picks one combination of stand effects."""
 
     matrix: Floats
     linear: Floats
@@ -98,52 +76,52 @@ class Quadratic:
         """A form to which the nodes can be added."""
         return cls(np.zeros((terms, terms)), np.zeros((count, terms)), np.zeros(count))
 
-    def __call__(self, z: Floats, mixture: Ints) -> Floats:
+    def __call__(self, z: Floats, which: Ints) -> Floats:
         left = z @ self.matrix
-        left += self.linear.take(mixture, axis=0)
-        value: Floats = np.einsum("ij,ij->i", left, z) + self.constant.take(mixture)
+        left += self.linear.take(which, axis=0)
+        value: Floats = np.einsum("ij,ij->i", left, z) + self.constant.take(which)
         return np.maximum(value, 0.0, out=value)
 
 
 @dataclass(frozen=True, eq=False)
-class Mixtures:
-    """Some mixtures Σ wᵢvᵢ of stand effects, and how their errors go with those of β.
+class Combinations:
+    """Some combinations Σwᵢvᵢ of stand effects, and how their errors go with those of β.
 
-    The last mixture is empty, so the index -1 serves targets in no stand.
+    The last one is empty, so the index -1 serves targets in no stand.
 
     Attributes
     ----------
-    g1, g3
-        The mixture's own error, and Prasad and Rao's term.
+    mean, g1, g3
+        The prediction, its error given β and λ, and Prasad and Rao's term.
     gamma
         The share of its variance that the plots take away.
+    g2, sandwich, between_nodes
+        As functions of z = x·basis: g2 under the model, g2 by the cluster sandwich, and the
+        variance of the estimate among the nodes.
     """
 
-    model: Fitted
     mean: Floats
     g1: Floats
     g3: Floats
     gamma: Floats
-    parameters: Quadratic
-    clustered: Quadratic
-    spread: Quadratic
+    g2: Quadratic
+    sandwich: Quadratic
+    between_nodes: Quadratic
 
     @classmethod
-    def of(cls, model: Posterior | Fitted, mix: sparse.csr_array) -> "Mixtures":
-        """The mixtures whose shares are the rows of `mix`, which has a column for each stand."""
-        model = model if isinstance(model, Fitted) else Fitted.of(model)
-        count, terms = mix.shape[0] + 1, len(model.theta)
-        forms = (Quadratic.zero(count, terms) for _ in range(3))
-        mixtures = cls(model, *np.zeros((4, count)), *forms)
-        for branch in model.branches:
-            mixtures._add(branch, mix @ branch.stands)
-        mixtures.spread.constant[:] -= mixtures.mean**2
-        if model.lift is not None:
-            mixtures.mean[:-1] += mix @ model.lift
-        np.maximum(mixtures.g1, 0.0, out=mixtures.g1)
-        return mixtures
+    def of(cls, variants: Sequence[Nodes], theta: Floats, w: sparse.csr_array) -> "Combinations":
+        """Those whose shares of the stands are the rows of `w`. `theta` is the posterior mean."""
+        count = w.shape[0] + 1
+        mean, g1, g3, gamma = np.zeros((4, count))
+        result = cls(mean, g1, g3, gamma, *(Quadratic.zero(count, len(theta)) for _ in range(3)))
+        for nodes in variants:
+            result._add(nodes, w @ nodes.loadings, nodes.theta - theta)
+        result.between_nodes.constant[:] -= mean**2
+        np.maximum(g1, 0.0, out=g1)
+        return result
 
-    def _add(self, branch: Nodes, loadings: sparse.csr_array) -> None:
+    def _add(self, branch: Nodes, loadings: sparse.csr_array, theta: Floats) -> None:
+        """Add one variant's share to every sum. `theta` is that of each node, less its mean."""
         ratio, weight = branch.ratio[:, None], branch.weight
         c = ratio / (1.0 + ratio * branch.a)
         nodes, terms = branch.theta.shape
@@ -151,14 +129,13 @@ class Mixtures:
         variance = loadings.power(2).sum(axis=1)
         self.g1[:-1] += scale.sum() * variance
 
-        covariances = [(self.parameters, branch.sigma2_e[:, None, None] * branch.inverse)]
+        covariances = [(self.g2, branch.sigma2_e[:, None, None] * branch.inverse)]
         if branch.sandwich is not None:
-            covariances.append((self.clustered, branch.sandwich))
+            covariances.append((self.sandwich, branch.sandwich))
         covariances = [(form, weight[:, None, None] * values) for form, values in covariances]
         for form, covariance in covariances:
             form.matrix[:] += covariance.sum(axis=0)
-        theta = branch.theta - self.model.theta
-        self.spread.matrix[:] += (theta.T * weight) @ theta
+        self.between_nodes.matrix[:] += (theta.T * weight) @ theta
         if not loadings.nnz:
             return
 
@@ -177,22 +154,13 @@ class Mixtures:
         for rows, part in _batches(loadings, nodes * terms):
             mean = part @ means
             self.mean[rows] += mean @ weight
-            self.spread.linear[rows] += 2.0 * (mean * weight) @ theta
-            self.spread.constant[rows] += mean**2 @ weight
+            self.between_nodes.linear[rows] += 2.0 * (mean * weight) @ theta
+            self.between_nodes.constant[rows] += mean**2 @ weight
             shift = (part @ shifts).reshape(-1, nodes, terms).swapaxes(0, 1)
             for form, covariance in covariances:
                 pulled = shift @ covariance
                 form.linear[rows] -= 2.0 * pulled.sum(axis=0)
                 form.constant[rows] += np.einsum("gip,gip->i", pulled, shift)
-
-    def evaluate(self, x: Floats, mixture: Ints) -> tuple[Floats, Floats, Floats]:
-        """The estimate, g2, and the variance of the estimate among the nodes, for each row."""
-        z = x @ self.model.basis
-        estimate = x @ self.model.coefficients + self.mean.take(mixture)
-        g2 = self.parameters(z, mixture)
-        if self.model.branches[0].sandwich is not None:
-            g2 = np.maximum(g2, self.clustered(z, mixture))
-        return estimate, g2, self.spread(z, mixture) if self.model.integrated else np.zeros(len(x))
 
 
 def _square_sums(loadings: sparse.csr_array, effects: sparse.csr_array, weights: Floats) -> Floats:
@@ -200,9 +168,9 @@ def _square_sums(loadings: sparse.csr_array, effects: sparse.csr_array, weights:
     sums = np.zeros((loadings.shape[0], weights.shape[1]))
     by_effect, by_direction = loadings.tocsc(), effects.tocsc()
     for start in range(0, len(weights), _DIRECTIONS):
-        own = by_direction[:, start : start + _DIRECTIONS]
-        reached = np.unique(own.indices)
-        dense = own[reached].toarray(order="C")
+        columns = by_direction[:, start : start + _DIRECTIONS]
+        reached = np.unique(columns.indices)
+        dense = columns[reached].toarray(order="C")
         for rows, part in _batches(by_effect[:, reached].tocsr(), _DIRECTIONS):
             sums[rows] += (part @ dense) ** 2 @ weights[start : start + _DIRECTIONS]
     return sums

@@ -4,29 +4,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from standwise.common.notes import Note
 from standwise.common.wording import counted, listing
 
 from ..arrays import Bools, Floats, Ints, numeric, sum_by
+from ..budget import AreaErrors, ErrorBudget
 from ..errors import EstimationError
 from ..formulas.assumptions import beyond_range
 from ..formulas.formula import Design, require_full_rank
 from ..methods import DEFAULT_PRIOR, RULES, Options
 from ..population import Population
-from ..problem import PlotShares, Problem
-from ..result import Estimates, Fit
+from ..problem import REGION, PlotShares, Problem
+from ..result import Estimates, Fit, Rows
+from ..unseen import unseen_error
 from .canopy import canopy_prior
-from .components import Mixtures
 from .heteroscedasticity import Scale, choose_scale
+from .model import FittedModel
 from .nested import Plots
 from .posterior import Posterior, fit_model
-from .predictor import CellPredictor
+from .predictor import UnitFit
 from .residuals import residual_tests, scaled_residuals, semivariogram
 from .spatial_range import Spatial, settle_range
-from .summary import Stands, summarise
-from .targets import StandMeans, estimate_table, large_population, small_population
+from .summary import AreaSummary, summarise
+from .targets import Targets, finite_population
 from .variants import Stock, cluster_effects, neighbourhoods, variants
 
 _FEW_CLUSTERS = 10
@@ -65,8 +66,7 @@ def estimate(problem: Problem, method: str, options: Options) -> Estimates:
     stand's mean is x̄'β + v (Breidenbach et al. 2018). ``unit-eblup`` fits σv² by REML,
     ``unit-bayes`` integrates over it, and ``synthetic`` has no v (Breidenbach et al. 2016).
 
-    The table gains the error components. se² = g1 + g2 + g3 + g4, but ``unit-eblup`` counts g3
-    twice, and ``synthetic`` has g2 and g4 alone.
+    The table gains ``gamma`` and the terms of the error budget, which add up to se².
     """
     population = problem.population
     if population is None:
@@ -88,26 +88,23 @@ def estimate(problem: Problem, method: str, options: Options) -> Estimates:
     if options.spatial:
         spatial = settle_range(plots, scale.values, options, mixed=mixed)
     surface = neighbourhoods(plots) if full and bayes else None
-    stands = summarise(population, sample.design, scale, spatial.cells, surface)
-    stock = Stock.build(plots, scale.values, stands.x, stands.k, predicted=full)
-    common = stands.common
+    summary = summarise(population, sample.design, scale, spatial.cells, surface)
+    stock = Stock.build(plots, scale.values, summary.x, summary.k, predicted=full)
+    shared = summary.shared
     if full and not plots.clusters_are_blocks:
-        common += (cluster_effects(plots),)
-    kinds = list(variants(plots, stock, common)) if bayes else []
-    model = fit_model(
+        shared += (cluster_effects(plots),)
+    kinds = list(variants(plots, stock, shared)) if bayes else []
+    posterior = fit_model(
         plots, scale.values, method, choices=kinds, prior=prior, correlation=spatial.plots
     )
-    model = model.lifted(stands.x) if problem.floored else model
-    targets, assumed = _targets(problem, sample, scale, stands, options, method)
-    warnings = (*_warnings(problem, model), *spatial.warnings)
-    table, effects = estimate_table(
-        problem,
-        model,
-        targets,
-        n=np.bincount(sample.area[sample.area >= 0], minlength=len(problem.areas)),
-        stand_notes=_stand_notes(sample, stands),
-        warnings=tuple(note.message for note in (*warnings, *sample.notes)),
+    model = FittedModel.of(posterior, posterior.lift(summary.x) if problem.floored else None)
+    stands, assumed = _targets(problem, sample, scale, summary, options, posterior)
+    stands = _with_errors(stands, problem, model, sample.design)
+    fitted = UnitFit(
+        model, summary, stands, posterior, sample.design, scale, stock, options.k2_scale
     )
+    warnings = (*_warnings(problem, posterior), *spatial.warnings)
+    table = _rows(problem, fitted, sample, [*warnings, *sample.notes]).table()
     choices = {"k": scale.text}
     if options.prior == "auto":
         choices["prior"] = f"{prior[0]:g},{prior[1]:g}"
@@ -116,9 +113,7 @@ def estimate(problem: Problem, method: str, options: Options) -> Estimates:
     if spatial.cells is not None:
         choices |= {"correlation": spatial.cells.shape, "range": f"{spatial.cells.range:.6g}"}
     notes = (*warnings, *sample.notes, *notes, *scale.notes, *assumed)
-    fit = _record(problem, sample, model, spatial, choices, notes)
-    predictor = CellPredictor(model, sample.design, scale, stock, options.k2_scale, effects)
-    return Estimates(table, fit, predictor)
+    return Estimates(table, _record(problem, sample, fitted, spatial, choices, notes), fitted)
 
 
 def _settled(
@@ -234,17 +229,23 @@ def _targets(
     problem: Problem,
     sample: _Sample,
     scale: Scale,
-    stands: Stands,
+    stands: AreaSummary,
     options: Options,
-    method: str,
-) -> tuple[StandMeans, list[Note]]:
-    """The stands' means as targets, and what had to be assumed for lack of their cells."""
+    posterior: Posterior,
+) -> tuple[Targets, list[Note]]:
+    """The stands' means with their g4, and what had to be assumed for lack of their cells."""
     assert problem.population is not None
     sizes, none = problem.population.sizes, np.zeros(len(problem.areas))
+    method, sigma2_e = posterior.method, posterior.residual_variance
+
+    def large_population(residual: Floats) -> Targets:
+        g4 = sigma2_e * options.k2_scale * residual
+        return Targets(np.arange(len(g4)), stands.x, AreaErrors({"g4": g4}))
+
     if options.error == "p":
-        return large_population(stands, none), []
+        return large_population(none), []
     if stands.residual is not None:
-        return large_population(stands, options.k2_scale * stands.residual), []
+        return large_population(stands.residual), []
     notes = []
     if scale.columns and (sizes is not None or method == "unit-bayes"):
         notes.append(
@@ -256,21 +257,70 @@ def _targets(
             )
         )
     if sizes is None:
-        return large_population(stands, none), notes
+        return large_population(none), notes
     if stands.k is None:
         raise EstimationError(
             f"The residual error of a stand needs k = {scale.text} there. Add the columns "
             f"{listing(scale.columns)} to the means, or give the cells."
         )
     if method == "synthetic":
-        per_unit = options.k2_scale * stands.k**2
-        return large_population(stands, per_unit / np.where(sizes > 0, sizes, np.nan)), notes
+        return large_population(stands.k**2 / np.where(sizes > 0, sizes, np.nan)), notes
     plots = sample.area, sample.x, sample.y, scale.values
-    return small_population(stands, sizes, problem.areas, *plots), notes
+    return finite_population(stands, sizes, problem.areas, plots, sigma2_e), notes
+
+
+def _with_errors(stands: Targets, problem: Problem, model: FittedModel, design: Design) -> Targets:
+    """The stands with every source of error that the problem has."""
+    assert problem.population is not None
+    errors, population = dict(stands.errors.independent), problem.population
+    g1, g4, gamma = model.stand_effects.g1[:-1], errors["g4"], model.stand_effects.gamma[:-1]
+    if model.bayesian and population.cell_area and population.holds_plots:
+        # A stand's plots are part of it, so their residuals are part of its mean residual. The
+        # bound is for plots that overlap.
+        errors["g_measured"] = -np.minimum(2 * gamma * g4, (g1 + g4) / 2)
+    errors |= unseen_error(problem, dict(zip(design.names, model.coefficients, strict=True)))
+    if problem.outline is not None:
+        errors["g_outline"] = problem.outline
+    # A stand's own plots correct the share γ of what the learned mean gets wrong there.
+    refits = None if problem.refits is None else problem.refits * (1 - gamma[:, None])
+    seen = np.ones(len(g4)) if problem.unseen is None else 1 - problem.unseen
+    return replace(stands, errors=AreaErrors(errors, refits, problem.curves), seen=seen)
+
+
+def _rows(problem: Problem, fit: UnitFit, sample: _Sample, warnings: list[Note]) -> Rows:
+    """The rows of the stands, and then of each level."""
+    levels, count, model = problem.all_levels, len(problem.areas), fit.model
+    # The stands' own effects are at hand already, unless a finite population scales them.
+    asked = [levels] if fit.stands.unmeasured is not None else [(), *filter(None, [problem.levels])]
+    estimates, budgets = zip(*(model.estimate(fit.stands, each) for each in asked), strict=True)
+    estimate, budget = np.concatenate(estimates), ErrorBudget.stacked(budgets)
+    known = ~np.isnan(estimate)
+
+    def of_stands(values: Floats | Bools | bool) -> Floats:
+        padded = np.append(np.broadcast_to(values, count), np.full(len(known) - count, np.nan))
+        return np.where(known, padded, np.nan)
+
+    extra = {"gamma": of_stands(model.stand_effects.gamma[:-1])}
+    if fit.posterior.method == "synthetic":
+        extra, budget = {}, budget.without("g1", "g3", "g_bias")
+    beyond, gaps = beyond_range(fit.summary.x, sample.x), fit.summary.k_gaps
+    rough = "Its error is rough, as part of it lacks a metric that the error needs."
+    notes = [
+        (~known, "The predictors are not known for this area."),
+        (of_stands(beyond) == 1, "Its canopy lies beyond that of all plots; check it."),
+        (of_stands(gaps) == 1, rough),
+    ]
+    # It is usual with few plots that the prior decides, and no reason to doubt a single stand.
+    region = (np.arange(len(known)) == len(known) - 1) | (levels[-1].name != REGION)
+    notes += [(known & (region | (n.code != "prior-decides")), n.message) for n in warnings]
+    home = sample.area[sample.area >= 0]
+    groups = ((level.codes[home], len(level.labels)) for level in levels)
+    n = np.concatenate([np.bincount(codes[codes >= 0], minlength=size) for codes, size in groups])
+    return Rows.of(levels, fit.posterior.method, estimate, budget, n=n, notes=notes, extra=extra)
 
 
 def _warnings(problem: Problem, model: Posterior) -> list[Note]:
-    """What every row must say. One area alone has no stand effect to be wrong about."""
+    """The warnings that every row gets. Those on stand effects do not concern a whole forest."""
     warnings: list[Note] = []
     if not problem.whole:
         warnings += [_NO_STAND_EFFECT] if model.method == "synthetic" else model.warnings
@@ -287,21 +337,15 @@ def _warnings(problem: Problem, model: Posterior) -> list[Note]:
     return warnings
 
 
-def _stand_notes(sample: _Sample, stands: Stands) -> list[tuple[Bools, str]]:
-    return [
-        (beyond_range(stands.x, sample.x), "Its canopy lies beyond that of all plots; check it."),
-        (stands.k_gaps, "Its error is rough, as part of it lacks a metric that the error needs."),
-    ]
-
-
 def _record(
     problem: Problem,
     sample: _Sample,
-    model: Posterior,
+    fitted: UnitFit,
     spatial: Spatial,
     choices: dict[str, str],
     notes: tuple[Note, ...],
 ) -> Fit:
+    model = fitted.posterior
     residuals = scaled_residuals(model)
     parameters, (share, variance) = {}, model.share_moments
     if model.method != "synthetic":
@@ -336,9 +380,9 @@ def _record(
                 "Plots of one cluster tend to be alike, and the errors allow for that.",
             ),
         )
-    none = Mixtures.of(model, sparse.csr_array((0, model.plots.stand_count)))
     terms = len(model.theta)
-    variances = np.add(*none.evaluate(np.eye(terms), np.full(terms, -1))[1:])
+    coefficients = Targets(np.full(terms, -1), np.eye(terms), AreaErrors())
+    variances = fitted.model.estimate(coefficients)[1].variance
     columns = {
         "observed": sample.y,
         "fitted": residuals.synthetic + residuals.effect,

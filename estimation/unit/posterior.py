@@ -50,6 +50,11 @@ class Branch:
     g3: Floats
     sandwich: Floats | None = None
 
+    @property
+    def effects(self) -> Floats:
+        """Its share of the posterior mean of the variant's random effects."""
+        return np.asarray(self.directions.effects @ (self.weight @ self.solution.effect))
+
     def whitened(self) -> tuple[Floats, Floats]:
         """Design rows (n, nodes, p) and residuals (n, nodes), independent under the model."""
         sums, solution = self.directions.sums, self.solution
@@ -70,8 +75,6 @@ class Posterior:
         k of each plot.
     warnings
         What makes the stand variance less trustworthy than it looks.
-    lift
-        What `lifted` adds to each stand's effect.
     """
 
     method: str
@@ -79,19 +82,15 @@ class Posterior:
     k: Floats
     branches: tuple[Branch, ...]
     warnings: tuple[Note, ...] = ()
-    lift: Floats | None = None
 
-    def lifted(self, x: Floats) -> "Posterior":
-        """The same, with effects that take no stand below 0; `x` has the stands' mean design rows.
+    def lift(self, x: Floats) -> Floats:
+        """What each stand's effect must gain to keep it from below 0; `x` has the mean design rows.
 
         A few trees too few on its plots can push a nearly bare stand there. Raising its effect, and
         not only its estimate, keeps groups and other areas the sum of their stands.
         """
-        means = x @ self.coefficients
-        for own in self.branches:
-            effects = own.directions.effects @ (own.weight @ own.solution.effect)
-            means += own.variant.stands @ effects
-        return replace(self, lift=np.nan_to_num(-means).clip(0))
+        means = x @ self.coefficients + sum(b.variant.stands @ b.effects for b in self.branches)
+        return np.asarray(np.nan_to_num(-means).clip(0))
 
     @cached_property
     def weight(self) -> Floats:

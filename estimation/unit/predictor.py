@@ -1,65 +1,71 @@
-"""Predictions for single cells, segments or held-out plots."""
+"""A unit-level fit with what it needs to read units: cells, segments or held-out plots."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from ..arrays import Ints
+from ..arrays import Floats, Ints
+from ..budget import AreaErrors, ErrorBudget
 from ..formulas.formula import Design
-from ..result import t_quantile
-from .components import Mixtures
+from ..result import Estimates
 from .heteroscedasticity import Scale
+from .model import FittedModel
 from .posterior import Posterior
+from .summary import AreaSummary
+from .targets import Targets
 from .variants import Stock
-
-_ROWS = 1 << 15
-"""Units are predicted this many at a time, which keeps the temporaries in the cache."""
-_COLUMNS = ["prediction", "se", "se_mean", "ci_low", "ci_high", "pi_low", "pi_high"]
 
 
 @dataclass(frozen=True, eq=False)
-class CellPredictor:
-    """A fitted model that predicts tables of cells or segments."""
+class UnitFit:
+    """The fitted model, the stands that it was fitted for, and its formula and k for units.
 
-    model: Posterior
+    Attributes
+    ----------
+    k2_scale
+        The plots' area over the units', which carries the residual variance to the units.
+    """
+
+    model: FittedModel
+    summary: AreaSummary
+    stands: Targets
+    posterior: Posterior
     design: Design
     scale: Scale
     stock: Stock
     k2_scale: float
-    known_effects: Mixtures | None = None
 
-    @cached_property
-    def _effects(self) -> Mixtures:
-        each = sparse.eye_array(self.model.plots.stand_count, format="csr")
-        return self.known_effects or Mixtures.of(self.model, each)
+    @classmethod
+    def of(cls, result: Estimates) -> "UnitFit":
+        """The fit behind the result of a unit-level method."""
+        assert isinstance(result.predictor, cls)
+        return result.predictor
+
+    def rows(self, units: pd.DataFrame) -> tuple[Floats, Floats]:
+        """The design row and k of each unit."""
+        x = self.design.matrix(units, "the population units")
+        return x, self.scale.of_units(units, x, "the population units")[0]
+
+    def estimate(self, units: pd.DataFrame, area: Ints) -> tuple[Floats, ErrorBudget]:
+        """Predict each unit, given its stand's position. In none, its effect is its own."""
+        (x, k), known = self.rows(units), np.append(self.stock.known, False)
+        stand = np.asarray(area, np.intp).clip(-1, len(known) - 1)
+        alone, g1 = ~known[stand], np.zeros(len(x))
+        g1[alone] = self.posterior.stand_variance(self.stock.of(x[alone], k[alone]))
+        g4 = self.posterior.residual_variance * self.k2_scale * k**2
+        errors = AreaErrors({"g1": g1, "g4": g4}, curves=self.stands.errors.curves)
+        return self.model.estimate(Targets(np.where(alone, -1, stand), x, errors), floor=False)
 
     def __call__(self, units: pd.DataFrame, area: Ints) -> pd.DataFrame:
-        """Predict each unit, given its area's position (-1 for none), with 95% intervals.
+        """The `estimate` as a table, with 95% intervals.
 
         ``se`` and the prediction interval ``pi_*`` are about the unit's own value. ``se_mean`` and
         the confidence interval ``ci_*`` are about the mean of such units in its stand.
         """
-        what = "the population units"
-        x = self.design.matrix(units, what)
-        k, _ = self.scale.of_units(units, x, what)
-        stand = np.asarray(area, np.intp)
-        stand = np.where((stand >= 0) & (stand < len(self.stock.known)), stand, -1)
-        known, effects = np.append(self.stock.known, False), self._effects
-        values = np.empty((len(_COLUMNS), len(x)))
-        t = float(t_quantile(self.model.plots.dof))
-        residual = self.model.residual_variance * self.k2_scale
-        for start in range(0, len(x), _ROWS):
-            rows = slice(start, start + _ROWS)
-            at = stand[rows]
-            estimate, g2, spread = effects.evaluate(x[rows], at)
-            g1, alone = effects.g1.take(at), ~known.take(at)
-            g1[alone] = self.model.stand_variance(self.stock.of(x[rows][alone], k[rows][alone]))
-            variance = g1 + g2 + 2.0 * effects.g3.take(at) + spread
-            se, se_mean = np.sqrt(variance + residual * k[rows] ** 2), np.sqrt(variance)
-            values[:3, rows] = estimate, se, se_mean
-            values[3:5, rows] = estimate - t * se_mean, estimate + t * se_mean
-            values[5:, rows] = estimate - t * se, estimate + t * se
-        return pd.DataFrame(values.T, index=units.index, columns=_COLUMNS, copy=False)
+        estimate, budget = self.estimate(units, area)
+        unit, mean = budget.figures(estimate), budget.without("g4").figures(estimate)
+        columns = {"prediction": estimate, "se": unit["se"], "se_mean": mean["se"]}
+        columns |= {name: mean[name] for name in ("ci_low", "ci_high")}
+        columns |= {"pi_low": unit["ci_low"], "pi_high": unit["ci_high"]}
+        return pd.DataFrame(columns, index=units.index, copy=False)

@@ -45,8 +45,7 @@ def scaled_residuals(model: Posterior) -> Residuals:
     shift = plots.columns[:, :-1] @ model.theta
     effect, transformed = np.zeros((2, len(shift)))
     for branch in model.branches:
-        effects = branch.directions.effects @ (branch.weight @ branch.solution.effect)
-        effect += branch.variant.plots @ effects
+        effect += branch.variant.plots @ branch.effects
         transformed += branch.whitened()[1] @ branch.weight / sigma
     residual = plots.columns[:, -1] - shift - effect
     return Residuals(

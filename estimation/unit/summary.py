@@ -1,43 +1,59 @@
-"""What the estimators need to know of each stand's units, gathered in one pass."""
+"""What the unit-level model needs to know of each area's units, gathered in one pass."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, sum_by
+from ..arrays import Bools, Floats, Ints
 from ..errors import EstimationError
 from ..formulas.formula import Design
-from ..population import Population
+from ..population import Population, area_means
 from .correlation import Correlation
 from .double_sum import double_sums
 from .heteroscedasticity import Scale
-from .variants import Common, Neighbourhoods
+from .variants import Neighbourhoods, SharedEffects
 
 
 @dataclass(frozen=True, eq=False)
-class Stands:
-    """Means over each stand's units, weighted by their area h; NaN for a stand without units.
+class AreaSummary:
+    """Means over each area's units, weighted by their area h; NaN for an area without units.
 
     Attributes
     ----------
-    x
-        The mean design row.
-    k
-        The mean k; from a table of means, k at those means. None if the table cannot give it.
+    x, k, k2
+        The mean design row, k and k². A table of means gives k at those means, if it can.
+    size
+        Σh.
     residual
-        The variance of the mean residual over σe²: Σh²k²/(Σh)², or the double sum under
-        correlation. None if only means are given.
+        The variance of the mean residual over σe²: Σh²k²/(Σh)², or for pieces of cells of the area
+        A, Σh·A·k²/(Σh)², or the double sum under correlation. None if only means are given.
     k_gaps
         Whether some unit lacks a column that k reads.
-    common
+    shared
         The loadings of the neighbourhoods' effects, where the units have positions.
     """
 
     x: Floats
-    k: Floats | None
-    residual: Floats | None
-    k_gaps: Bools
-    common: tuple[Common, ...] = ()
+    k: Floats | None = None
+    k2: Floats | None = None
+    size: Floats | None = None
+    residual: Floats | None = None
+    k_gaps: Bools | bool = False
+    shared: tuple[SharedEffects, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        chunks: Iterable[tuple[Ints, Floats, Floats, Floats]],
+        shape: tuple[int, int],
+        cell_area: float | None = None,
+    ) -> "AreaSummary":
+        """Sum up chunks of units, as their area, h, design row and k. `shape` is that of `x`."""
+        values = ((at, h, (*x.T, k, k * k, (cell_area or h) * k * k)) for at, h, x, k in chunks)
+        means, size = area_means(values, shape[0], shape[1] + 3)
+        k, k2, weighted_k2 = means[:, -3:].T
+        return cls(means[:, :-3], k, k2, size, weighted_k2 / size)
 
 
 def summarise(
@@ -46,45 +62,45 @@ def summarise(
     scale: Scale,
     correlation: Correlation | None,
     surface: Neighbourhoods | None,
-) -> Stands:
+) -> AreaSummary:
     """Stream the population once. Under correlation, each unit's place and weight are kept."""
-    count = population.count
     if population.table is not None:
         x = population.means(design)
         if not set(scale.columns) <= set(population.table.columns):
-            return Stands(x, None, None, np.zeros(count, bool))
+            return AreaSummary(x)
         k, gaps = scale.of_units(population.table, x, "the means")
         known = ~np.isnan(x).any(axis=1)
-        return Stands(x, np.where(known, k, np.nan), None, gaps & known)
+        return AreaSummary(x, np.where(known, k, np.nan), k_gaps=gaps & known)
 
-    x = np.zeros((count, len(design.names)))
-    size, k_sum, squares = np.zeros((3, count))
-    k_gaps = np.zeros(count, bool)
+    k_gaps = np.zeros(population.count, bool)
     held: list[tuple[Ints, Floats, Floats, Floats]] = []
-    for units, matrix in population.units(design):
-        k, gaps = scale.of_units(units.data, matrix, "the population units")
-        hk = units.weight * k
-        x += sum_by(units.area, matrix * units.weight[:, None], count)
-        size += sum_by(units.area, units.weight, count)
-        k_sum += sum_by(units.area, hk, count)
-        cell = units.weight if population.cell_area is None else population.cell_area
-        squares += sum_by(units.area, hk * k * cell, count)
-        located = units.coords is not None and np.isfinite(units.coords).all()
-        surface = surface if located else None
-        if surface is not None and units.coords is not None:
-            surface.add(units.area, units.coords, units.weight)
-        k_gaps[units.area[gaps]] = True
-        if correlation is not None:
-            if units.coords is None or not located:
-                raise EstimationError(
-                    "Spatial correlation needs the coordinates of every cell. Name their two "
-                    "columns as coords, or leave the correlation out."
-                )
-            held.append((units.area, units.coords[:, 0], units.coords[:, 1], hk))
+
+    def chunks() -> Iterator[tuple[Ints, Floats, Floats, Floats]]:
+        nonlocal surface
+        for units, x in population.units(design):
+            k, gaps = scale.of_units(units.data, x, "the population units")
+            k_gaps[units.area[gaps]] = True
+            yield units.area, units.weight, x, k
+            if units.coords is None or not np.isfinite(units.coords).all():
+                surface = None
+                if correlation is not None:
+                    raise EstimationError(
+                        "Spatial correlation needs the coordinates of every cell. Name their two "
+                        "columns as coords, or leave the correlation out."
+                    )
+                continue
+            if surface is not None:
+                surface.add(units.area, units.coords, units.weight)
+            if correlation is not None:
+                held.append((units.area, units.coords[:, 0], units.coords[:, 1], units.weight * k))
+
+    summary = AreaSummary.of(chunks(), (population.count, len(design.names)), population.cell_area)
+    size, residual = summary.size, summary.residual
+    assert size is not None
     if correlation is not None and held:
-        area, east, north, hk = (np.concatenate(parts) for parts in zip(*held, strict=True))
+        area, east, north, hk = map(np.concatenate, zip(*held, strict=True))
         held.clear()
-        squares = double_sums(area, east, north, hk, count, correlation)
-    common = (surface.effects(size),) if surface is not None and size.any() else ()
-    size[size == 0] = np.nan
-    return Stands(x / size[:, None], k_sum / size, squares / size**2, k_gaps, common)
+        residual = double_sums(area, east, north, hk, population.count, correlation)
+        residual /= np.where(size > 0, size, np.nan) ** 2
+    shared = (surface.effects(size),) if surface is not None and size.any() else ()
+    return replace(summary, residual=residual, k_gaps=k_gaps, shared=shared)

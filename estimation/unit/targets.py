@@ -1,54 +1,91 @@
-"""The rows of the result: each stand's mean, and the groups that are made of them."""
+"""What the unit-level model is asked for: the means of stands, of portions of them, or of cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from standwise.common.wording import listing
 
-from ..arrays import Bools, Floats, Ints, sum_by
+from ..arrays import Floats, Ints, sum_by
+from ..budget import AreaErrors
 from ..errors import EstimationError
-from ..problem import Level, Problem
-from ..result import result_table
-from .components import Mixtures
-from .posterior import Posterior
-from .summary import Stands
+from .summary import AreaSummary
+
+WHOLE = 1 - 1e-6
+"""A larger share of a stand is all of it, but for rounding."""
 
 
 @dataclass(frozen=True, eq=False)
-class StandMeans:
-    """Each stand's mean as ``offset + x'β + unmeasured·v + mean residual``.
+class Targets:
+    """Areas within one stand each, whose mean is ``offset + x'β + unmeasured·v + mean residual``.
 
     Attributes
     ----------
-    unmeasured
-        The share 1 − f of the stand that was not measured; 1 in a large population.
-    residual
-        g4 over σe².
+    stand
+        The stand whose effect v each has, or -1 for none.
+    errors
+        That of the mean residual, ``g4``, and all others beside those of β and v.
+    seen
+        The share of each that has predictors.
+    offset, unmeasured
+        In a finite population: what the plots contribute, and the share 1 − f beside them.
     """
 
-    offset: Floats
+    stand: Ints
     x: Floats
-    unmeasured: Floats
-    residual: Floats
+    errors: AreaErrors
+    seen: Floats | None = None
+    offset: Floats | None = None
+    unmeasured: Floats | None = None
+
+    def take(self, rows: Ints) -> "Targets":
+        """Some of the targets of a large population."""
+        seen = None if self.seen is None else self.seen[rows]
+        return Targets(self.stand[rows], self.x[rows], self.errors.take(rows), seen)
+
+    def portions(self, fraction: Floats, inside: AreaSummary, whole: AreaSummary) -> "Targets":
+        """The `fraction` f of each target that holds the units `inside`, of those in its stand.
+
+        `inside` has a row for each target, and `whole` one for each stand.
+
+        The variances of the mean residual and of the outline are divided by f, and scaled by the
+        mean k². ``g_measured`` is multiplied by f, and ``g_unseen`` follows the unseen share
+        squared. A portion without units, which is all border strip, is taken to be like the rest.
+        """
+        assert self.seen is not None and inside.size is not None and whole.size is not None
+        assert inside.k2 is not None and whole.k2 is not None
+        cut, size, k2 = fraction < 1, whole.size[self.stand], whole.k2[self.stand]
+        held = cut & (inside.size > 0) & ~np.isnan(self.x[:, 0])
+        residual = np.where(held, inside.k2 / np.maximum(k2, 1e-300), 1.0) / fraction
+        gaps, density = cut & (self.seen < WHOLE), inside.size / (fraction * size + 1e-300)
+        seen = np.where(gaps, np.minimum(self.seen * density, 1), self.seen)
+        unseen = np.where(gaps, (1 - seen) / np.maximum(1 - self.seen, 1e-300), 1.0) ** 2
+        factors = {
+            "g4": residual,
+            "g_outline": residual,
+            "g_measured": fraction,
+            "g_unseen": unseen,
+        }
+        scaled = {name: factors[name] * value for name, value in self.errors.independent.items()}
+        x = np.where(held[:, None], inside.x, self.x)
+        return Targets(self.stand, x, replace(self.errors, independent=scaled), seen)
 
 
-def large_population(stands: Stands, residual: Floats) -> StandMeans:
-    """Stands in which the plots are a negligible part."""
-    return StandMeans(np.zeros(len(residual)), stands.x, np.ones(len(residual)), residual)
-
-
-def small_population(
-    stands: Stands, sizes: Floats, areas: pd.Index, area: Ints, x: Floats, y: Floats, k: Floats
-) -> StandMeans:
-    """Stands of N units, of which the plots (area, x, y, k) are known without error.
+def finite_population(
+    stands: AreaSummary,
+    sizes: Floats,
+    areas: pd.Index,
+    plots: tuple[Ints, Floats, Floats, Floats],
+    sigma2_e: float,
+) -> Targets:
+    """Stands of N units, of which the `plots` (area, x, y, k) are known without error.
 
     The mean is ``x̄'β + f(ȳ − x̄ₛ'β) + (1 − f)v`` with f = n/N, and its MSE is eq. A.7 of
     Breidenbach et al. 2018.
     """
     assert stands.k is not None
+    area, x, y, k = plots
     inside = area >= 0
     n, y_sum, k2_sum = (
         sum_by(area[inside], values[inside], len(sizes)) for values in (np.ones(len(y)), y, k * k)
@@ -64,80 +101,5 @@ def small_population(
     x_rest = stands.x - sum_by(area[inside], x[inside], len(sizes)) / sizes[:, None]
     # Where every unit is measured nothing is left to predict, however the means were rounded.
     x_rest[n == sizes] *= 0.0
-    return StandMeans(y_sum / sizes, x_rest, 1.0 - n / sizes, rest / sizes**2)
-
-
-def estimate_table(
-    problem: Problem,
-    model: Posterior,
-    targets: StandMeans,
-    *,
-    n: Ints,
-    stand_notes: list[tuple[Bools, str]],
-    warnings: tuple[str, ...],
-) -> tuple[pd.DataFrame, Mixtures | None]:
-    """Rows for the stands, then for each level. Groups share β, so their g2 is no sum.
-
-    With the table come the rows' mixtures, if the first of them are the stands' whole effects.
-    """
-    count = len(problem.areas)
-    levels = (Level(problem.name, problem.areas, np.arange(count), np.ones(count)), *problem.levels)
-    sizes = [len(level.labels) for level in levels]
-    row, stand, share, n = _members(levels, n)
-    total = len(n)
-
-    def mean(values: Floats, power: int = 1) -> Floats:
-        return sum_by(row, values[stand] * share[:, None] ** power, total)
-
-    def of_stands(values: Floats | Bools) -> Floats:
-        return np.append(values, np.full(total - count, np.nan))
-
-    # A stand that is measured whole keeps a trace of its effect, so that it has a γ.
-    weights = share * np.maximum(targets.unmeasured, 1e-100)[stand]
-    mix = sparse.csr_array((weights, (row, stand)), shape=(total, count))
-    effects = Mixtures.of(model, mix)
-    linear = mean(np.column_stack([targets.offset, targets.x]))
-    estimate, g2, spread = effects.evaluate(linear[:, 1:], np.arange(total))
-    estimate += np.where(np.bincount(row, minlength=total) > 0, linear[:, 0], np.nan)
-    missing = np.isnan(estimate)
-    g1, g3 = effects.g1[:-1], effects.g3[:-1]
-    g4 = mean(model.residual_variance * targets.residual[:, None], power=2)[:, 0]
-    extra, measured = {"g2": g2, "g4": g4}, np.zeros(total)
-    if model.method != "synthetic":
-        gamma = of_stands(effects.gamma[:count])
-        extra = {"gamma": gamma, "g1": g1, "g2": g2, "g3": g3 + spread, "g4": g4}
-    if model.method == "unit-bayes" and problem.population and problem.population.cell_area:
-        # Plots that are cut by the stands are part of them, so their residuals are part of the
-        # stands' mean residuals. The bound is for plots that overlap.
-        overlap = np.minimum(2 * effects.gamma[:count] * g4[:count], (g1 + g4)[:count] / 2)
-        extra["g_measured"] = measured = -mean(overlap[:, None], power=2)[:, 0]
-    table = result_table(
-        problem.name,
-        pd.Index(np.concatenate([level.labels for level in levels]), dtype=object),
-        model.method,
-        estimate=estimate,
-        variance=g1 + g2 + 2.0 * g3 + spread + g4 + measured,
-        n=n,
-        df=model.plots.dof,
-        notes=[
-            (missing, "The predictors are not known for this area."),
-            *(((of_stands(where) == 1) & ~missing, text) for where, text in stand_notes),
-            *((~missing, text) for text in warnings),
-        ],
-        extra={name: np.where(missing, np.nan, values) for name, values in extra.items()},
-    )
-    table["level"] = np.repeat(np.array([level.name for level in levels], object), sizes)
-    return table, effects if (targets.unmeasured == 1).all() else None
-
-
-def _members(levels: tuple[Level, ...], plots: Ints) -> tuple[Ints, Ints, Floats, Ints]:
-    """Each (result row, stand, share) of all levels, and the plots in each row."""
-    parts, first = [], 0
-    for level in levels:
-        shares, inside = level.shares, level.codes >= 0
-        stand = np.flatnonzero(shares)
-        n = np.bincount(level.codes[inside], plots[inside], len(level.labels)).astype(np.intp)
-        parts.append((first + level.codes[stand], stand, shares[stand], n))
-        first += len(level.labels)
-    row, stand, share, n = map(np.concatenate, zip(*parts, strict=True))
-    return row, stand, share, n
+    errors = AreaErrors({"g4": sigma2_e * rest / sizes**2})
+    return Targets(np.arange(len(sizes)), x_rest, errors, None, y_sum / sizes, 1.0 - n / sizes)

@@ -48,7 +48,7 @@ class Variant:
 
 
 @dataclass(frozen=True, eq=False)
-class Common:
+class SharedEffects:
     """Effects that reach across stands, with loadings whose squares sum to 1 at any one place."""
 
     plots: sparse.csr_array
@@ -113,9 +113,9 @@ class Stock:
 
 
 def variants(
-    plots: Plots, stock: Stock | None = None, common: Sequence[Common] = ()
+    plots: Plots, stock: Stock | None = None, shared: Sequence[SharedEffects] = ()
 ) -> Iterator[Variant]:
-    """Every growth, with half of the prior weight on having no common effect.
+    """Every growth, with half of the prior weight on having no shared effect.
 
     A plot's part feels its stand's effect by its own prediction, where it has one. So a gap in an
     old stand, or the crowns that hang over a clear-cut, do not count for the whole stand.
@@ -136,7 +136,7 @@ def variants(
             float(unit ** (1 / growth)) if growth else 1.0,
         )
         yield alone
-        for effects in common:
+        for effects in shared:
             on_plots = effects.plots * alone.plots.sum(axis=1)[:, None]
             yield replace(
                 alone,
@@ -145,16 +145,16 @@ def variants(
                     [alone.stands, effects.stands * factor[:, None]], format="csr"
                 ),
                 shared=True,
-                prior=1 / len(common),
+                prior=1 / len(shared),
             )
 
 
-def cluster_effects(plots: Plots) -> Common:
+def cluster_effects(plots: Plots) -> SharedEffects:
     """An effect for each cluster. Without positions, every stand has another of the same size."""
     assert plots.cluster is not None
     n, count, clusters = len(plots.cluster), plots.stand_count, plots.cluster.max() + 1
     entries = np.ones(n), (np.arange(n), plots.cluster)
-    return Common(
+    return SharedEffects(
         sparse.csr_array(entries, shape=(n, clusters + count)),
         sparse.eye_array(count, clusters + count, k=clusters, format="csr"),
     )
@@ -198,7 +198,7 @@ class Neighbourhoods:
                 (pairs // len(distinct), knots, sum_by(pair, loading * weight, len(pairs)))
             )
 
-    def effects(self, size: Floats) -> Common:
+    def effects(self, size: Floats) -> SharedEffects:
         """The loadings, given the summed weight of each stand's units."""
         stand, knot, values = map(np.concatenate, zip(*self._parts, strict=True))
         squares, loadings = self._corners(self._points)
@@ -206,7 +206,7 @@ class Neighbourhoods:
         knots, column = np.unique(np.append(own, knot), return_inverse=True)
         on_plots = loadings.ravel(), (np.tile(np.arange(len(squares)), 4), column[: len(own)])
         on_stands = values / size[stand], (stand, column[len(own) :])
-        return Common(
+        return SharedEffects(
             sparse.csr_array(on_plots, shape=(len(squares), len(knots))),
             sparse.csr_array(on_stands, shape=(self._count, len(knots))),
         )

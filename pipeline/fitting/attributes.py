@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from standwise.common.notes import Note
 from standwise.common.wording import counted, listing
-from standwise.estimation.arrays import Floats, Ints, sum_by
+from standwise.estimation.arrays import Bools, Floats, Ints
 from standwise.estimation.errors import EstimationError
 from standwise.estimation.methods import UNIT_LEVEL
+from standwise.estimation.population import area_means
 from standwise.estimation.result import Estimates, UnitPredictor
 
 from ..population.store import Store, stand_units
@@ -72,7 +72,7 @@ class Attribute:
         yield from (result.table.assign(attribute=self.name) for result in self.results.values())
         for parts in self.parts:
             for name in parts.breakdown.names:
-                yield from (own[name].assign(attribute=name) for own in parts.tables.values())
+                yield from (tables[name].assign(attribute=name) for tables in parts.tables.values())
 
     def rows(self, level: str) -> pd.DataFrame:
         """The mapped estimates of one level, in the order of its areas."""
@@ -116,32 +116,16 @@ def estimate_attribute(
     return Attribute(
         model=model,
         results=results,
-        predictor=_with_curves(survey, model, predictor),
+        predictor=predictor,
         raster_method=raster_method,
         extrapolated=_extrapolated(model, units.exact),
         classes=classes,
         segments=segments if of_segments else None,
-        segment_predictor=_with_curves(
-            survey, model, segments.predictor(of_segments) if segments and of_segments else None
-        ),
+        segment_predictor=segments.predictor(of_segments) if segments and of_segments else None,
         unit_fit=unit_fit,
         parts=parts,
         notes=(*notes, *(classes.notes if classes else ())),
     )
-
-
-def _with_curves(
-    survey: Survey, model: PlotModel, predictor: UnitPredictor | None
-) -> UnitPredictor | None:
-    """Add the height curves' error to that of single units."""
-    if predictor is None or not (error := survey.curve_error(model.formula.response)):
-        return predictor
-
-    def predict(units: pd.DataFrame, area: Ints) -> pd.DataFrame:
-        found = predictor(units, area)
-        return found.assign(se=np.sqrt(found["se"] ** 2 + error.variance(found["prediction"])))
-
-    return predict
 
 
 def _unestimated(survey: Survey, cells: Store, name: str, mapped: Estimates) -> list[Note]:
@@ -183,11 +167,11 @@ def _classes(model: PlotModel) -> ClassMap | None:
 
 
 def _extrapolated(model: PlotModel, cells: Store) -> Floats:
-    beyond, total = np.zeros_like(cells.covered)
-    for block in cells.blocks() if model.known else ():
-        assert model.known is not None
-        pairs = block.weights(cells.weighting)
-        excess = model.known.excess(block.data)[pairs.unit]
-        beyond += sum_by(pairs.stand, pairs.area * (excess > 0), len(total))
-        total += sum_by(pairs.stand, pairs.area * (excess >= 0), len(total))
-    return np.asarray(beyond / np.where(total > 0, total, np.nan))
+    def chunks() -> Iterator[tuple[Ints, Floats, list[Bools]]]:
+        for block in cells.blocks() if model.known else ():
+            assert model.known is not None
+            pairs = block.weights(cells.weighting)
+            excess = model.known.excess(block.data)[pairs.unit]
+            yield pairs.stand, pairs.area * (excess >= 0), [excess > 0]
+
+    return area_means(chunks(), cells.covered.shape[1], 1)[0][:, 0]

@@ -5,7 +5,7 @@ cells are used as they are, no error component holds this bias, so it is measure
 they are cut or weighted down, the same difference shows how much depends on the exact outline.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +13,9 @@ import pandas as pd
 
 from standwise.common.notes import Note
 from standwise.common.wording import counted, listing
-from standwise.estimation.arrays import Floats, sum_by
+from standwise.estimation.arrays import Floats, Ints
 from standwise.estimation.methods import UNIT_LEVEL
+from standwise.estimation.population import area_means
 from standwise.estimation.result import Estimates, UnitPredictor
 
 from ..population.store import Store, stand_units
@@ -29,16 +30,17 @@ LARGE_SHIFT = 0.5
 _OUTLINE_METRES = 0.5
 """How far a whole outline may lie inside or outside the line at which the stems change."""
 _LEFT_IN = 0.5
-"""Weighting border cells down leaves about this much of what it takes out of their mixing."""
+"""The bias that ``interior`` leaves, as a share of the bias that it takes out."""
 
 
 def outline_variance(
     survey: Survey, model: PlotModel, stores: Mapping[str, Store]
 ) -> Floats | None:
-    """The variance of each stand's mean from not knowing on which side the edge trees stand.
+    """``g_outline``: the variance of each stand's mean from not knowing where the edge trees stand.
 
-    Whole cells take in the neighbours' stock as if the outline lay a sixth of a cell further out.
-    So they tell, against the pieces, what each metre of the outline's position is worth.
+    Let Δ be the stand's mean prediction over whole cells less that over its pieces. A cell of side
+    c takes in the neighbours' stock as if the outline lay c/6 further out, so a metre of outline
+    moves the mean by 6Δ/c, and g_outline = (0.5 m · 6Δ/c)². Under ``interior`` it is (Δ/2)².
     """
     units, mean = stand_units(stores), model.mean
     if units.weighting == "pieces":
@@ -57,12 +59,9 @@ def outline_variance(
         def predict(data: pd.DataFrame) -> Floats:
             return np.asarray(design.matrix(data, "the population units") @ slopes)
 
-        if units.weighting == "pieces":
-            [own] = _stand_means(mean.on(units), predict, ["pieces"])
-            [whole] = _stand_means(mean.on(stores["cells"]), predict, ["area"])
-        else:
-            own, whole = _stand_means(mean.on(units), predict, ["interior", "area"])
-    return np.asarray(np.nan_to_num(factor * (whole - own)) ** 2)
+        weighted = _stand_means(mean.on(units), units.weighting, predict)
+        whole = _stand_means(mean.on(stores["cells"]), "area", predict)
+    return np.asarray(np.nan_to_num(factor * (whole - weighted)) ** 2)
 
 
 def note_borders(
@@ -75,7 +74,7 @@ def note_borders(
     def predict(data: pd.DataFrame) -> Floats:
         return np.asarray(predictor(data, np.full(len(data), -1, np.intp))["prediction"])
 
-    shift = np.subtract(*_stand_means(cells, predict, [cells.weighting, "interior"]))
+    shift = _stand_means(cells, cells.weighting, predict) - _stand_means(cells, "interior", predict)
     moved = np.zeros(len(shift), bool)
     for label in (label for label in results if label in UNIT_LEVEL):
         table = results[label].table
@@ -98,18 +97,13 @@ def note_borders(
     return []
 
 
-def _stand_means(
-    units: Store, predict: Callable[[pd.DataFrame], Floats], weightings: Sequence[str]
-) -> Floats:
-    """For each weighting, each stand's mean prediction, made without its own plots' help."""
-    count = units.covered.shape[1]
-    sums = np.zeros((len(weightings), 2, count))
-    for block in units.blocks():
-        predicted = predict(in_no_stand(block.data))
-        for total, weighting in zip(sums, weightings, strict=True):
+def _stand_means(units: Store, weighting: str, predict: Callable[[pd.DataFrame], Floats]) -> Floats:
+    """Each stand's mean prediction under a weighting, made without its own plots' help."""
+
+    def chunks() -> Iterator[tuple[Ints, Floats, list[Floats]]]:
+        for block in units.blocks():
             pairs = block.weights(weighting)
-            pairs = pairs.take(np.isfinite(predicted)[pairs.unit])
-            total[0] += sum_by(pairs.stand, pairs.area * predicted[pairs.unit], count)
-            total[1] += sum_by(pairs.stand, pairs.area, count)
-    with np.errstate(invalid="ignore"):
-        return np.asarray(sums[:, 0] / sums[:, 1])
+            predicted = predict(in_no_stand(block.data))[pairs.unit]
+            yield pairs.stand, pairs.area * np.isfinite(predicted), [np.nan_to_num(predicted)]
+
+    return area_means(chunks(), units.covered.shape[1], 1)[0][:, 0]

@@ -30,10 +30,11 @@ def phased_problem(problem: Problem, survey: Survey) -> Problem:
     not from the population.
     """
     plots, first, first_table = survey.inputs.plots, survey.first, survey.first_table
-    response, own = problem.formula.response, survey.sample
-    measured = own.usable("means", response)
-    sample = own.table.assign(**{response: own.table[response].where(measured)}).set_axis(plots.ids)
-    keep, stand = own.usable("first phase") if first else measured, plots.stand
+    response, plot_sample = problem.formula.response, survey.sample
+    measured = plot_sample.usable("means", response)
+    sample = plot_sample.table.set_axis(plots.ids)
+    sample = sample.assign(**{response: sample[response].where(measured)})
+    keep, stand = plot_sample.usable("first phase") if first else measured, plots.stand
     cluster = None if plots.cluster is None else pd.factorize(plots.cluster)[0]
     if first is not None and first_table is not None:
         points = first_table.drop(columns=response, errors="ignore")
@@ -102,12 +103,9 @@ def _lacking(problem: Problem, formula: Formula) -> Bools:
     """Which rows of the result are for a domain in which a predictor is missing."""
     count, names = len(problem.areas), list(formula.columns)
     gaps = problem.sample[names].isna().any(axis=1).to_numpy()
-    missing, total = np.zeros(count), np.zeros(count)
     if problem.population is not None and problem.population.chunks is not None:
-        for units in problem.population.chunks():
-            absent = units.data[names].isna().any(axis=1).to_numpy()
-            missing += sum_by(units.area, units.weight * absent, count)
-            total += sum_by(units.area, units.weight, count)
+        complete, total = problem.population.complete(names)
+        missing = (1 - complete) * total
     else:
         missing = sum_by(problem.area, gaps.astype(np.float64), count)
         total = sum_by(problem.area, np.ones(len(gaps)), count)

@@ -9,11 +9,13 @@ import pandas as pd
 from standwise.common.errors import InputError
 from standwise.estimation.api import solve
 from standwise.estimation.arrays import Bools, sum_by
+from standwise.estimation.budget import ErrorBudget
 from standwise.estimation.models import PredictorRange
 from standwise.estimation.models.folds import assign_folds, cluster_codes
 from standwise.estimation.population import Population, Units, in_chunks
 from standwise.estimation.problem import PlotShares
-from standwise.estimation.result import Estimates, widened
+from standwise.estimation.result import Estimates
+from standwise.estimation.unit.predictor import UnitFit
 
 from ..inputs.plots import Plots
 from ..population.segment_sample import SegmentSample
@@ -51,16 +53,16 @@ def cross_validate(target: Target, model: PlotModel) -> dict[str, pd.DataFrame]:
     tables = {method: (blank.copy(), blank.copy()) for method in model.unit_methods}
     for held, train in _folds(target, model):
         try:
-            own = replace(build_model(train.survey, model.name), canopy=model.canopy)
-            fitted = _Fitted.of(train, own)
+            refit = replace(build_model(train.survey, model.name), canopy=model.canopy)
+            fitted = _Fitted.of(train, refit)
             for method, (table, unsampled) in tables.items():
-                rows = _known(own, target.survey, held, table)
+                rows = _known(refit, target.survey, held, table)
                 # The plots stand in for the cells, of which only each stand's mean is needed.
-                parts = fitted.parts(target, own.used | rows)
+                parts = fitted.parts(target, refit.used | rows)
                 result = fitted.solve(method, target, parts, 1.0)
                 fitted.predict(result, parts, rows, table)
                 fitted.predict(result, replace(parts, area=parts.area * 0 - 1), rows, unsampled)
-            helped |= bool((np.intersect1d(plots.stand[held], plots.stand[own.used]) >= 0).any())
+            helped |= bool((np.intersect1d(plots.stand[held], plots.stand[refit.used]) >= 0).any())
         except InputError as error:
             for table, _ in tables.values():
                 table.loc[held & table["predicted"].isna(), "note"] = (
@@ -88,8 +90,8 @@ def validate_on(train: Target, model: PlotModel, target: Target) -> dict[str, pd
         table = _rows(other, model, other.sample.reasons("model", model.formula.response, read))
         usable = _known(model, other, table["note"].eq("").to_numpy(), table)
         parts = fitted.parts(target, usable)
-        own = parts.area == plots.stand[parts.plot]
-        inside = sum_by(parts.plot, parts.share * own, len(plots)) >= _WITHIN
+        at_home = parts.area == plots.stand[parts.plot]
+        inside = sum_by(parts.plot, parts.share * at_home, len(plots)) >= _WITHIN
         inside &= (plots.stand >= 0) & (_gaps(parts, len(plots), fitted.needed) == 0)
         cells = replace(parts, area=np.where(inside[parts.plot], plots.stand[parts.plot], -1))
         result = fitted.solve(method, target, cells, scale / other.area_ratio)
@@ -98,10 +100,7 @@ def validate_on(train: Target, model: PlotModel, target: Target) -> dict[str, pd
         counts = np.bincount(plots.stand[inside], minlength=len(stands))
         sums = sum_by(plots.stand[inside], table["observed"].to_numpy()[inside], len(stands))
         means = pd.DataFrame({"id": stands, "n": counts, "observed": sums / np.maximum(counts, 1)})
-        # The fitted plots are part of their stands, but no part of these cells.
-        rows = widened(result.table, -np.asarray(result.table.get("g_measured", 0.0)))
-        figures = rows[["estimate", "se", "ci_low", "ci_high"]].to_numpy()[: len(stands)]
-        means[_PREDICTED] = figures
+        means[_PREDICTED] = result.table[["estimate", "se", "ci_low", "ci_high"]].to_numpy()
         means = means.assign(note="", level=STANDS, cluster=stands)[counts > 0]
         table = table.assign(level=PLOTS, cluster=_groups(plots))
         found[_label(train, method)] = pd.concat([table, means])
@@ -169,21 +168,22 @@ class _Fitted:
         coords = np.column_stack([plots.x, plots.y])[cells.plot] if plots.located.any() else None
         chunks = in_chunks(Units(cells.data, cells.area, cells.share, coords).take(cells.area >= 0))
         whole = None if self.of_segments else 1.0
-        population = Population(len(problem.areas), chunks=chunks, cell_area=whole)
+        population = Population(len(problem.areas), chunks, cell_area=whole, holds_plots=False)
         return solve(replace(problem, population=population), method, options)
 
     def predict(
         self, result: Estimates, parts: PlotShares, rows: Bools, table: pd.DataFrame
     ) -> None:
-        """Fill in the predictions of some plots. The errors of their parts' means are added."""
-        assert result.predictor is not None
-        own, share = result.predictor(parts.data, parts.area), parts.share
-        residual = (own["se"] ** 2 - own["se_mean"] ** 2) * (share if self.of_segments else 1)
-        t = (own["pi_high"] - own["prediction"]) / own["se"]
-        terms = np.column_stack([own["prediction"], own["se_mean"], residual, t]) * share[:, None]
-        value, of_mean, variance, t = sum_by(parts.plot, terms, len(rows)).T
-        se = np.sqrt(of_mean**2 + variance)
-        found = np.column_stack([value, se, value - t * se, value + t * se])
+        """Fill in the predictions of some plots, as the means of their pieces.
+
+        The pieces' errors of the mean are taken as wholly correlated, and their residuals not.
+        """
+        value, budget = UnitFit.of(result).estimate(parts.data, parts.area)
+        g4 = budget.terms["g4"] * (parts.share if self.of_segments else 1)
+        pieces = np.column_stack([value, np.sqrt(budget.without("g4").variance), g4, budget.above])
+        value, of_mean, g4, t = sum_by(parts.plot, pieces * parts.share[:, None], len(rows)).T
+        figures = ErrorBudget({"mean": of_mean**2, "g4": g4}, t, t).figures(value)
+        found = np.column_stack(list(figures.values()))
         known = rows & np.isfinite(value) & np.isin(np.arange(len(rows)), parts.plot)
         table.loc[known, _PREDICTED] = found[known]
         table.loc[rows & ~known, "note"] = "A predictor is missing."

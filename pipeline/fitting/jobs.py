@@ -14,7 +14,7 @@ from standwise.estimation.arrays import Bools
 from standwise.estimation.errors import EstimationError
 from standwise.estimation.formulas.formula import Formula, parse_formula
 from standwise.estimation.methods import DESIGN_BASED, UNIT_LEVEL
-from standwise.estimation.problem import REGION, Problem
+from standwise.estimation.problem import Problem
 from standwise.estimation.result import Estimates
 
 from ..population.store import Store, stand_units
@@ -76,15 +76,16 @@ def cell_jobs(
                 unit_problem(survey, model), refits=refits(mean), outline=model.outline
             )
             return Job(problem, run, units, columns, needed)
-        own = with_mean(survey, mean)
-        problem = plot_problem(own, mean.formula, own.sample.usable("means", mean.formula.response))
+        learnt = with_mean(survey, mean)
+        usable = survey.sample.usable("means", mean.formula.response)
+        problem = plot_problem(learnt, mean.formula, usable)
         if not design:
             return Job(problem, run, units, columns, needed)
         reduced = model.settings.reduced_formula
 
         def design_based(problem: Problem) -> Estimates:
             problem = replace(problem, nonnegative=mean.nonnegative)
-            return estimate_design(phased_problem(problem, own), method, reduced)
+            return estimate_design(phased_problem(problem, learnt), method, reduced)
 
         needed = () if method == "direct" else parse_formula(reduced).columns if reduced else needed
         return Job(problem, design_based, units, columns, needed)
@@ -109,19 +110,8 @@ def run_jobs(
             notes.append(Note("method-failed", message, warning=True))
         for note in result.fit.findings:
             found.setdefault(note, []).append(label)
-            if note.code == "prior-decides":  # usual with few plots, and no reason to doubt a stand
-                result = replace(result, table=_only_on_region(result.table, note.message))
-        if error_of_curves := survey.curve_error(job.problem.formula.response):
-            result = replace(result, table=error_of_curves.widen(result.table))
         results[label] = with_totals(result, model.settings, label)
     for note, labels in found.items():
         by = "" if next(iter(jobs)) in labels else f" by {listing(labels)} (not on the map)"
         notes.append(Note("fit", f"{model.name}{by}: {note.message}", warning=note.warning))
     return results
-
-
-def _only_on_region(table: pd.DataFrame, message: str) -> pd.DataFrame:
-    without = {text: " ".join(text.replace(message, "").split()) for text in table["note"].unique()}
-    return table.assign(
-        note=table["note"].where(table["level"] == REGION, table["note"].map(without))
-    )

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from standwise.estimation.arrays import Bools, Floats, sum_by
+from standwise.estimation.budget import ErrorBudget
 from standwise.estimation.errors import EstimationError
 from standwise.estimation.field.units import Unit
 from standwise.estimation.formulas.formula import Formula
-from standwise.estimation.population import Population
 from standwise.estimation.problem import Level, Problem
-from standwise.estimation.result import Estimates, Fit, join_notes, result_table
+from standwise.estimation.result import Estimates, Fit, Rows, join_notes
 
 from ..inputs.stands import Stands
 from ..population.store import Store
@@ -83,8 +83,8 @@ def over_levels(survey: Survey, job: Job) -> Estimates:
         population = job.units.population(job.columns, exclusive=exclusive)
         forest = stands.hectares(exclusive=exclusive)
         covered = coverage(job.units.covered[int(exclusive)], forest)
-        have, held = _weights(population, job.needed)
-        share = covered * have / np.where(held > 0, held, 1)
+        complete, held = population.complete(job.needed)
+        share = covered * complete
         if not share.any():
             raise EstimationError(
                 "No stand has a covered cell with all predictors. Check that the stands, the mask "
@@ -99,22 +99,12 @@ def over_levels(survey: Survey, job: Job) -> Estimates:
         levels = levels_of(stands, np.where(seen, forest, 0.0))
         unseen = np.where(seen & (share < 1 - 1e-6), 1 - share, 0.0)
         problem = replace(job.problem, population=population, levels=levels, unseen=unseen)
-        result = job.solve(problem)
+        result = job.solve(replace(problem, curves=survey.curve_error(problem.formula.response)))
         known = forest * share
         sizes = (stands.hectares(), forest, forest * covered, held, known, known * seen)
         results.append(replace(result, table=_annotated(result.table, levels, np.array(sizes))))
-    own, shared = results[0].table.iloc[: len(stands)], results[-1].table.iloc[len(stands) :]
-    return replace(results[0], table=pd.concat([own, shared], ignore_index=True))
-
-
-def _weights(population: Population, columns: Collection[str]) -> tuple[Floats, Floats]:
-    """The weight of each stand's units that have all of `columns`, and that of all its units."""
-    have, total = np.zeros((2, population.count))
-    for units in population.chunks() if population.chunks else ():
-        whole = units.data[list(columns)].notna().all(axis=1).to_numpy()
-        have += sum_by(units.area, units.weight * whole, len(have))
-        total += sum_by(units.area, units.weight, len(have))
-    return have, total
+    alone, grouped = results[0].table.iloc[: len(stands)], results[-1].table.iloc[len(stands) :]
+    return replace(results[0], table=pd.concat([alone, grouped], ignore_index=True))
 
 
 def _annotated(table: pd.DataFrame, levels: tuple[Level, ...], sizes: Floats) -> pd.DataFrame:
@@ -123,8 +113,8 @@ def _annotated(table: pd.DataFrame, levels: tuple[Level, ...], sizes: Floats) ->
     sums = [sum_by(level.codes, values, len(level.labels)) for level in levels]
     with_overlaps, forest, covered, held, known, kept, area = np.concatenate([values, *sums]).T
     table, blank = table.reset_index(drop=True), area == 0
-    own = [name for name in table.columns if table[name].dtype.kind == "f" and name != "n"]
-    table.loc[blank, own] = np.nan
+    figures = [name for name in table.columns if table[name].dtype.kind == "f" and name != "n"]
+    table.loc[blank, figures] = np.nan
     causes = {
         "It has no forest area.": with_overlaps == 0,
         "All of it overlaps stands of other groups, and counts there.": forest == 0,
@@ -152,18 +142,11 @@ def _annotated(table: pd.DataFrame, levels: tuple[Level, ...], sizes: Floats) ->
 
 def failed(stands: Stands, formula: Formula, method: str, reason: str) -> Estimates:
     """The result of a method that could not be run: every row null, with the reason."""
-    levels = levels_of(stands, stands.hectares())
-    tables = []
-    for name, labels in [(STANDS, stands.ids), *((level.name, level.labels) for level in levels)]:
-        nothing = np.full(len(labels), np.nan)
-        counts = np.zeros(len(labels), np.intp)
-        tables.append(
-            result_table(
-                name, labels, method, estimate=nothing, variance=nothing, n=counts,
-                notes=[(True, reason)], extra={"area_ha": nothing},
-            )
-        )  # fmt: skip
-    return Estimates(pd.concat(tables, ignore_index=True), Fit(method, formula.text, 0))
+    levels = Level.each(STANDS, stands.ids), *levels_of(stands, stands.hectares())
+    nothing = np.full(sum(len(level.labels) for level in levels), np.nan)
+    budget, notes = ErrorBudget.of_mse(nothing, 0), [(True, reason)]
+    rows = Rows.of(levels, method, nothing, budget, n=0, notes=notes, extra={"area_ha": nothing})
+    return Estimates(rows.table(), Fit(method, formula.text, 0))
 
 
 def with_totals(result: Estimates, settings: AttributeSettings, label: str) -> Estimates:

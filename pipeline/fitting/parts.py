@@ -133,14 +133,14 @@ def estimate_parts(
             if label in DESIGN_BASED and whole.fit.n:
                 mean = model.other_means.get(label, model.mean)
                 frame = replace(problem, population=population(mean, cells))
-                own = _assisted(
+                by_part = _assisted(
                     with_mean(survey, mean), model, mean, frame, whole, breakdown, split
                 )
             else:
-                own = split.apply(whole.table)
+                by_part = split.apply(whole.table)
             tables[label] = {
                 name: with_totals(replace(whole, table=table), model.settings, label).table
-                for name, table in own.items()
+                for name, table in by_part.items()
             }
         notes += [replace(note, message=f"{model.name}: {note.message}") for note in split.notes]
         found.append(Parts(breakdown, split, tables))
@@ -155,9 +155,9 @@ def _plots(survey: Survey, model: PlotModel) -> Problem:
     problem = unit_problem(survey, model)
     if problem.shares is None or survey.sample.parts is None:
         return problem
-    metrics, own = survey.sample.parts.of_rows(model.used).data, problem.shares.data
-    assert metrics is not None and own is not None
-    data = metrics.assign(**{name: own[name].to_numpy() for name in model.formula.columns})
+    metrics, terms = survey.sample.parts.of_rows(model.used).data, problem.shares.data
+    assert metrics is not None and terms is not None
+    data = metrics.assign(**{name: terms[name].to_numpy() for name in model.formula.columns})
     return replace(problem, shares=replace(problem.shares, data=data))
 
 
@@ -181,12 +181,11 @@ def _assisted(
     plots = plot_problem(survey, mean.formula, survey.sample.usable("means", mean.formula.response))
     problem = replace(plots, population=frame.population, levels=frame.levels)
     reduced = model.settings.reduced_formula
-    tables = assisted_parts(
+    return assisted_parts(
         split,
         _holding(phased_problem(problem, survey), survey, breakdown),
         whole,
         partial(estimate_design, method=whole.fit.method, reduced_formula=reduced),
         same_formula=reduced is not None,
+        curves=breakdown.errors,
     )
-    errors = breakdown.errors
-    return {name: errors[name].widen(t) if name in errors else t for name, t in tables.items()}

@@ -23,6 +23,7 @@ from standwise.common.notes import Note
 from standwise.common.wording import counted, listing
 from standwise.estimation.api import solve
 from standwise.estimation.arrays import Floats, Ints
+from standwise.estimation.budget import AreaErrors
 from standwise.estimation.errors import EstimationError
 from standwise.estimation.formulas.expression import quoted
 from standwise.estimation.formulas.formula import parse_formula
@@ -30,6 +31,7 @@ from standwise.estimation.methods import Options
 from standwise.estimation.population import Population, Units
 from standwise.estimation.problem import Problem
 from standwise.estimation.result import UnitPredictor
+from standwise.estimation.unit.predictor import UnitFit
 
 from ..population.segment_sample import SegmentSample
 from ..population.store import Store
@@ -106,12 +108,14 @@ class OnSegments:
         # Plots cannot tell the error of a single segment; the sample segments can.
         prior = self.model.settings.prior
         options = Options(k=self.fit.k, k_area="area", prior=None if prior == "auto" else prior)
-        own = solve(self._on_sample(), "unit-bayes", options).predictor
+        single = UnitFit.of(solve(self._on_sample(), "unit-bayes", options))
+        errors = AreaErrors(curves=self.survey.curve_error(self.model.formula.response))
 
         def predict(units: pd.DataFrame, area: Ints) -> pd.DataFrame:
-            assert own is not None
-            calibrated = mapped(self.covariates(units, area), area)["prediction"].to_numpy()
-            return own(self.fit.mean.add(units, area), area).assign(prediction=calibrated)
+            value = mapped(self.covariates(units, area), area)["prediction"].to_numpy()
+            budget = single.estimate(self.fit.mean.add(units, area), area)[1]
+            se = np.sqrt(budget.plus(errors.terms(value)).variance)
+            return pd.DataFrame({"prediction": value, "se": se}, units.index)
 
         return predict
 

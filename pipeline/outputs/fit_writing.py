@@ -1,27 +1,33 @@
 """Keeping what ``query`` and ``plan`` need of a run."""
 
-import zipfile
 from concurrent.futures import Future
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import shapely
 
-from standwise.estimation.arrays import Floats, sum_by
-from standwise.estimation.field import SharedError
-from standwise.estimation.learning_error import uncorrected
-from standwise.estimation.unit.components import Fitted
-from standwise.estimation.unit.predictor import CellPredictor
+from standwise.estimation.arrays import Floats
+from standwise.estimation.unit.predictor import UnitFit
 
 from ..files import flush
 from ..fitting.attributes import Attribute
 from ..fitting.inventory import Inventory
-from ..fitting.levels import coverage, hectares_per_unit
+from ..fitting.levels import hectares_per_unit
 from ..fitting.segment_jobs import ON_SEGMENTS
 from ..population.store import stand_units
 from ..population.survey import Survey
 from ..resources import Resources
-from .fit_file import FitFile, Ground, PackedShapes, Shown, StoredFit, StoredParts, UnitPlaces
+from .fit_file import (
+    FitFile,
+    Ground,
+    PackedShapes,
+    Shown,
+    StoredFit,
+    StoredParts,
+    UnitPlaces,
+    new_fit,
+)
 from .qgis.attribute_themes import theme_of
 
 
@@ -32,8 +38,7 @@ def start_fit(inventory: Inventory, path: Path, resources: Resources) -> Future[
 
 def _write(inventory: Inventory, ground: Ground, path: Path) -> None:
     survey, written = inventory.survey, set[str]()
-    with zipfile.ZipFile(path, "w") as archive:
-        file = FitFile(archive)
+    with new_fit(path) as file:
         file.put("ground", ground)
         for number, attribute in enumerate(inventory.attributes):
             theme, settings = theme_of(attribute), attribute.model.settings
@@ -77,47 +82,39 @@ def _parts(
     for block, raw in zip(job.units.blocks(), measured.blocks(), strict=True) if by_unit else ():
         if not len((pairs := block.weights(job.units.weighting)).unit):
             continue
-        assert result.predictor is not None
-        whole = result.predictor(block.data.iloc[pairs.unit], pairs.stand)["prediction"]
-        stock = np.nan_to_num(whole.to_numpy()).clip(0)[:, None]
+        whole = UnitFit.of(result).estimate(block.data.iloc[pairs.unit], pairs.stand)[0]
+        stock = np.nan_to_num(whole).clip(0)[:, None]
         for place, parts in enumerate(attribute.parts):
             values = stock * parts.split.predicted(raw.data.iloc[pairs.unit], pairs.stand)
             file.put(f"{number}/parts/{place}/units/{count}", values.astype(np.float32))
         count += 1
     return tuple(
         StoredParts(
-            names=own.breakdown.names,
-            labels=own.breakdown.labels,
-            remarks=tuple(map(own.split.remark, range(len(own.split.names)))),
-            main=own.breakdown.main,
-            fit=own.split.fit,
+            names=parts.breakdown.names,
+            labels=parts.breakdown.labels,
+            remarks=tuple(map(parts.split.remark, range(len(parts.split.names)))),
+            main=parts.breakdown.main,
+            fit=parts.split.fit,
             by_unit=by_unit,
         )
-        for own in attribute.parts
+        for parts in attribute.parts
     )
 
 
 def _stored(
     survey: Survey, attribute: Attribute, file: FitFile, number: int, written: set[str]
 ) -> StoredFit:
-    """Write the units block by block, and sum them up by stand."""
+    """Write the units block by block, and return the fit that goes with them."""
     assert attribute.unit_fit is not None
     label, job, result = attribute.unit_fit
-    predictor, stands = result.predictor, survey.inputs.stands
-    assert isinstance(predictor, CellPredictor)
-    kind = "segments" if label.endswith(ON_SEGMENTS) else "cells"
-    sums, bounds = np.zeros((len(predictor.design.names) + 3, len(stands))), list[Floats]()
+    fit, kind = UnitFit.of(result), "segments" if label.endswith(ON_SEGMENTS) else "cells"
+    bounds = list[Floats]()
     for block in job.units.blocks():
         if not len((pairs := block.weights(job.units.weighting)).unit):
             continue
-        data, centres = block.rows(pairs.unit, job.columns), block.coords.take(pairs.unit, 0)
-        x = predictor.design.matrix(data, "the population units")
-        k, known = predictor.scale.of_units(data, x, "the units")[0], ~np.isnan(x[:, 0])
-        weight = pairs.area * known
-        for total, term in zip(sums[:-1], (*x.T, k**2, 1.0), strict=True):
-            total += sum_by(pairs.stand, np.where(known, term, 0) * weight, len(stands))
-        sums[-1] += sum_by(pairs.stand, pairs.area, len(stands))
+        x, k = fit.rows(block.rows(pairs.unit, job.columns))
         file.put(f"{number}/units/{len(bounds)}", np.vstack([x.T, k], dtype=np.float32).T)
+        centres = block.coords.take(pairs.unit, 0)
         if (name := f"{kind}/{len(bounds)}") not in written:
             written.add(name)
             side = np.array([survey.measurement.grid.cell])
@@ -125,25 +122,18 @@ def _stored(
             file.put(name, UnitPlaces.of(centres, side, pairs.stand, pairs.area))
         bounds.append(np.array([end(axis) for end in (np.min, np.max) for axis in centres.T]))
 
-    rows, (have, held) = result.table.iloc[: len(stands)], sums[-2:]
-    means = sums[:-2].T / np.where(rows["estimate"].notna(), have, np.nan)[:, None]
+    estimated = result.table["estimate"].notna().to_numpy()[: len(fit.stands.x), None]
     notes = [note.message for note in result.fit.findings if note.warning]
     if label != (mapped := next(iter(attribute.results))):
         notes.insert(0, f"By {label}, since {mapped} gives only whole stands and their groups.")
-    refits = job.problem.refits
+    assert fit.summary.k2 is not None
     return StoredFit(
         method=label,
-        fitted=Fitted.of(predictor.model),
+        model=fit.model,
+        stands=replace(fit.stands, x=np.where(estimated, fit.stands.x, np.nan)),
         note=" ".join(notes),
         units=kind,
         blocks=np.array(bounds),
-        x=means[:, :-1],
-        noise=predictor.model.residual_variance * means[:, -1],
-        residual=(rows["g4"] + rows.get("g_outline", 0.0)).to_numpy(),
-        measured=rows.reindex(columns=["g_measured"], fill_value=0.0)["g_measured"].to_numpy(),
-        unseen=rows.reindex(columns=["g_unseen"], fill_value=0.0)["g_unseen"].to_numpy(),
-        refits=np.zeros((len(stands), 0)) if refits is None else uncorrected(refits, rows),
-        curves=survey.curve_error(attribute.model.formula.response) or SharedError(),
-        seen=coverage(job.units.covered[0], stands.hectares()) * have / np.where(held > 0, held, 1),
+        noise=fit.posterior.residual_variance * fit.summary.k2,
         extrapolated=np.nan_to_num(attribute.extrapolated),
     )

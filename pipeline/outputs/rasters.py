@@ -108,7 +108,7 @@ def _files(
 
 
 def _copy(rasters: Mapping[str, Path], name: str, folder: Path) -> Path:
-    """A link would let an edit reach the cache."""
+    """Copy a cached raster into `folder`. Through a link, an edit would reach the cache."""
     shutil.copyfile(rasters[name], path := folder / f"{name}.tif")
     flush(path)
     return path

@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from standwise.estimation.arrays import Bools, Floats, Ints, sum_by
-from standwise.estimation.unit.any_area import Portions
+from standwise.estimation.arrays import Bools, Floats, Ints
+from standwise.estimation.parts.product import normalised
+from standwise.estimation.population import area_means
+from standwise.estimation.unit.summary import AreaSummary
+from standwise.estimation.unit.targets import Targets
 
 from ...outputs.fit_file import StoredFit, StoredParts, UnitPlaces
 from ...readers.vectors import repair
@@ -72,52 +75,43 @@ class Cut:
         share = self.size / self.run.ground.forest_area[self.stand]
         return np.where(share > 1 - _ALIKE, 1.0, share)
 
-    def portions(self, number: int, fit: StoredFit) -> tuple[Portions, Floats]:
-        """What an attribute's fit needs of the portions, and the share of each that is seen."""
-        x, seen, fraction = fit.x[self.stand], fit.seen[self.stand], self.fraction
-        residual, unseen = fit.residual[self.stand] / fraction, fit.unseen[self.stand]
-        if (part := fraction < 1).any():
-            units = read_units(self.run, number, fit, self.stand[part])
-            if fit.units not in self._shares:
-                self._shares[fit.units] = self._inside(units, part)
-            portion, row, share = self._shares[fit.units]
-            weight = units.weight * np.isfinite(units.values[:, 0])
-            values = np.nan_to_num(units.values)
-            terms = np.column_stack([values[:, :-1], values[:, -1] ** 2, np.ones(len(weight))])
-            own = sum_by(portion, terms[row] * (weight[row] * share)[:, None], len(x))
-            whole = sum_by(units.stand, terms * weight[:, None], len(fit.x))[self.stand]
-            # A portion that is all border strip is taken to be like the rest of its stand.
-            held = part & (own[:, -1] > 0) & ~np.isnan(x[:, 0])
-            density = own[:, -1] / np.maximum(fraction * whole[:, -1], 1e-300)
-            own, whole = (sums[held, :-1] / sums[held, -1:] for sums in (own, whole))
-            x[held] = own[:, :-1]
-            residual[held] *= own[:, -1] / np.maximum(whole[:, -1], 1e-300)
-            gaps = part & (seen < 1 - _ALIKE)
-            local = np.where(gaps, np.minimum(seen * density, 1), seen)
-            unseen[gaps] *= ((1 - local[gaps]) / (1 - seen[gaps])) ** 2
-            seen = local
-        measured = fit.measured[self.stand] * fraction
-        return Portions(self.stand, x, residual + unseen + measured), seen
+    def portions(self, number: int, fit: StoredFit) -> Targets:
+        """The portions as targets of an attribute's fit."""
+        stands = fit.stands.take(self.stand)
+        if (self.fraction == 1).all():
+            return stands
+        units, portion, row, share = self._units(f"{number}/units", fit)
+        weight = units.weight * np.isfinite(units.values[:, 0])
+        x, k = np.nan_to_num(units.values[:, :-1]), np.nan_to_num(units.values[:, -1])
+        inside = AreaSummary.of([(portion, weight[row] * share, x[row], k[row])], stands.x.shape)
+        whole = AreaSummary.of([(units.stand, weight, x, k)], fit.stands.x.shape)
+        return stands.portions(self.fraction, inside, whole)
 
     def share_shifts(self, name: str, fit: StoredFit, parts: StoredParts) -> Floats:
         """How the predicted shares of each portion differ from those of its stand."""
-        shifts = np.zeros((len(self.stand), len(parts.names)))
-        if parts.by_unit and (part := self.fraction < 1).any():
-            units = read_units(self.run, name, fit, self.stand[part])
-            portion, row, share = self._shares[fit.units]
-            if not len(row):
-                return shifts
-            amounts = units.values * units.weight[:, None]
-            own = sum_by(portion, amounts[row] * share[:, None], len(shifts))
-            whole = sum_by(units.stand, amounts, len(fit.x))[self.stand]
-            held = part & (own.sum(axis=1) > 0)
-            own, whole = (sums[held] / sums[held].sum(axis=1)[:, None] for sums in (own, whole))
-            shifts[held] = own - whole
-        return shifts
+        count, width = len(self.stand), len(parts.names)
+        if not parts.by_unit or (self.fraction == 1).all():
+            return np.zeros((count, width))
+        units, portion, row, share = self._units(f"{name}/units", fit)
+        amounts = units.values.reshape(-1, width).T
+        inside = area_means([(portion, units.weight[row] * share, amounts[:, row])], count, width)[
+            0
+        ]
+        whole = area_means([(units.stand, units.weight, amounts)], len(fit.noise), width)[0]
+        inside, whole = (normalised(means, np.nan * means) for means in (inside, whole[self.stand]))
+        return np.asarray(np.nan_to_num(inside - whole))
 
-    def _inside(self, units: "StoredUnits", part: Bools) -> tuple[Ints, Ints, Floats]:
+    def _units(self, name: str, fit: StoredFit) -> tuple["StoredUnits", Ints, Ints, Floats]:
+        """The units of the stands that are cut, with the values `name`, and those `_inside`."""
+        cut = self.fraction < 1
+        units = read_units(self.run, name, fit, self.stand[cut])
+        if fit.units not in self._shares:
+            self._shares[fit.units] = self._inside(units, cut)
+        return units, *self._shares[fit.units]
+
+    def _inside(self, units: "StoredUnits", cut: Bools) -> tuple[Ints, Ints, Floats]:
         """Pairs of a portion and a unit of its stand, and the share of the unit that it holds."""
-        left = pd.DataFrame({"portion": np.flatnonzero(part), "stand": self.stand[part]})
+        left = pd.DataFrame({"portion": np.flatnonzero(cut), "stand": self.stand[cut]})
         pairs = left.merge(pd.DataFrame({"stand": units.stand}).reset_index(), on="stand")
         portion, row = pairs["portion"].to_numpy(), pairs["index"].to_numpy()
         half = units.side[row, None] / 2
@@ -138,7 +132,7 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class StoredUnits:
-    """Units with their design rows and, as a last column of `values`, their k."""
+    """Units with stored `values`: an attribute's design rows and k, or its parts' predictions."""
 
     stand: Ints
     centres: Floats
@@ -147,18 +141,15 @@ class StoredUnits:
     values: Floats
 
 
-def read_units(run: FinishedRun, number: int | str, fit: StoredFit, stands: Ints) -> StoredUnits:
-    """Read the units of some stands, from the blocks that lie near them.
-
-    `number` is that of an attribute, or the name of one of its breakdowns.
-    """
+def read_units(run: FinishedRun, name: str, fit: StoredFit, stands: Ints) -> StoredUnits:
+    """Read the units of some stands, from the blocks that lie near them."""
     bounds, tables = run.ground.bounds[stands], []
     for block, box in enumerate(fit.blocks):
         near = (bounds[:, :2] < box[2:] + _REACH) & (bounds[:, 2:] > box[:2] - _REACH)
         if near.all(axis=1).any():
             places = run.file.get(f"{fit.units}/{block}", UnitPlaces).table()
-            rows, values = np.isin(places[:, 0], stands), run.file.array(f"{number}/units/{block}")
+            rows, values = np.isin(places[:, 0], stands), run.file.array(f"{name}/{block}")
             tables.append(np.column_stack([places[rows], values[rows]]))
-    table = np.concatenate(tables) if tables else np.empty((0, fit.x.shape[1] + 6))
+    table = np.concatenate(tables) if tables else np.empty((0, fit.stands.x.shape[1] + 6))
     stand, side, weight = table[:, :3].T
     return StoredUnits(stand.astype(np.intp), table[:, 3:5], side, weight, table[:, 5:])

@@ -15,7 +15,7 @@ from standwise.common.wording import listing
 from ...errors import ProjectError
 from ...files import check_output
 from ...outputs.fingerprints import changed
-from ...outputs.fit_file import FitFile, Ground, StoredFit, StoredParts, open_fit
+from ...outputs.fit_file import FitFile, Ground, StoredParts, open_fit
 from ...outputs.geopackage import refuse_other_layers
 from ...project.loading import load_project
 from ...project.output_names import FIT
@@ -33,11 +33,6 @@ class FinishedRun:
     ground: Ground
     files: tuple[Path, ...]
     notes: tuple[Note, ...]
-
-    def fit(self, number: int) -> StoredFit | None:
-        """That of an attribute; None if it has no model for single cells."""
-        name = f"{number}/fit"
-        return self.file.get(name, StoredFit) if name in self.file else None
 
     def parts(self, number: int) -> tuple[StoredParts, ...]:
         """The breakdowns of an attribute."""

@@ -11,7 +11,7 @@ import shapely
 from standwise.common.notes import Note
 from standwise.common.wording import counted, listing, suggestion
 from standwise.estimation.arrays import Floats
-from standwise.estimation.unit.any_area import Outlook, Portions
+from standwise.estimation.unit.outlook import Outlook
 
 from ...errors import ProjectError
 from ...outputs.fit_file import Shown, StoredFit
@@ -92,7 +92,7 @@ def plan_plots(
                 f"Name one of {listing(ground.attributes)}."
             )
         number = ground.attributes.index(name)
-        if (fit := run.fit(number)) is None:
+        if (fit := run.file.fit(number)) is None:
             raise ProjectError(
                 f"The plots give no model of {name} for single cells, which a plan needs. Give "
                 "them coordinates, and run the project again."
@@ -120,17 +120,15 @@ def _place(
     run: FinishedRun, number: int, fit: StoredFit, cut: Cut, count: int
 ) -> tuple[Floats, list[int], float, float]:
     """The plots' centres and stands, and the stands' error before and after."""
-    found, seen = cut.portions(number, fit)
-    rows = np.flatnonzero(~np.isnan(found.x[:, 0]) & (seen > 0))
-    stand, sizes = found.stand[rows], cut.size[rows]
+    portions = cut.portions(number, fit)
+    rows = np.flatnonzero(~np.isnan(portions.x[:, 0]) & (np.asarray(portions.seen) > 0))
+    stand, sizes = cut.stand[rows], cut.size[rows]
     if not len(rows):
         raise ProjectError("The areas hold no forest with an estimate. Check where they lie.")
-    portions = Portions(stand, found.x[rows], found.variance[rows])
-    outlook = Outlook(fit.fitted, portions, sizes, fit.noise[stand])
-    curves = fit.curves.variance(portions.x @ fit.fitted.coefficients)
+    outlook = Outlook(fit.model, portions.take(rows), sizes, fit.noise[stand])
 
     def error() -> float:
-        return float(np.sqrt(np.average(outlook.variance + curves, weights=sizes**2)))
+        return float(np.sqrt(np.average(outlook.variance, weights=sizes**2)))
 
     taken = run.ground.plot_centres[np.isfinite(run.ground.plot_centres[:, 0])]
     before, stands, room = error(), list[int](), np.ones(len(rows), bool)
@@ -156,9 +154,9 @@ def _spots(run: FinishedRun, number: int, fit: StoredFit, stand: int, outline: A
 
     Best is a plot wholly within the stand, where the canopy is typical of it.
     """
-    units = read_units(run, number, fit, np.array([stand]))
+    units = read_units(run, f"{number}/units", fit, np.array([stand]))
     inside = shapely.contains_xy(outline, *units.centres.T) & np.isfinite(units.values[:, 0])
-    centres, value = units.centres[inside], units.values[inside, :-1] @ fit.fitted.coefficients
+    centres, value = units.centres[inside], units.values[inside, :-1] @ fit.model.coefficients
     if not len(centres):
         return []
     core = shapely.buffer(outline, -run.ground.plot_radius - _BORDER)

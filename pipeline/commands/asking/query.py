@@ -16,7 +16,6 @@ from standwise.estimation.arrays import sum_by
 from standwise.estimation.parts.product import BELOW_ZERO, main_columns
 from standwise.estimation.problem import Level
 from standwise.estimation.result import join_notes
-from standwise.estimation.unit.any_area import estimate_areas
 
 from ...files import replacing, write_csv
 from ...fitting.levels import covered_enough
@@ -152,35 +151,34 @@ def _rows(
     breakdowns: Sequence[StoredParts],
 ) -> list[pd.DataFrame]:
     """One attribute's estimates and then its parts', and what each leaves out."""
-    fit, count = run.fit(number), len(names)
+    fit, count = run.file.fit(number), len(names)
     if fit is None:
         note = "The plots give no model for single cells, so only the run's stands have estimates."
         blank = dict.fromkeys([*_FIGURES, "area_ha", "extrapolated"], np.nan)
         return [pd.DataFrame({"area": names, **blank, "method": "", "note": note})]
-    portions, seen = cut.portions(number, fit)
+    portions = cut.portions(number, fit)
+    seen = np.asarray(portions.seen)
     known = ~np.isnan(portions.x[:, 0]) & covered_enough(seen, run.ground.min_coverage)
     level = Level(AREAS, names, cut.area, cut.size * known)
-    table = fit.curves.widen(estimate_areas(fit.fitted, portions, level, fit.refits))
+    # The parts need the estimate of each portion too.
+    each = Level(AREAS, pd.RangeIndex(len(known)), np.arange(len(known)), level.sizes)
+    estimate, budget = fit.model.estimate(portions, [each, level] if breakdowns else [level])
+    both = pd.DataFrame(budget.figures(estimate))
     sizes = np.column_stack([cut.size, level.sizes, level.sizes * seen]) / 1e4
     forest, kept, covered = sum_by(cut.area, sizes, count).T
     drawn = shapely.area(outlines) / 1e4
     notes = [_remarks(*own, fit.note) for own in zip(drawn, forest, kept, covered, strict=True)]
     beyond = level.mean(fit.extrapolated[cut.stand])
-    whole = table[["area", *_FIGURES]].assign(
-        area_ha=kept, extrapolated=beyond, method=fit.method, note=notes
+    whole = both[-count:].reset_index(drop=True)
+    whole = whole.assign(
+        area=names, area_ha=kept, extrapolated=beyond, method=fit.method, note=notes
     )
-    if not breakdowns:
-        return [whole]
-    each = Level(AREAS, pd.RangeIndex(len(known)), np.arange(len(known)), level.sizes)
-    own = fit.curves.widen(estimate_areas(fit.fitted, portions, each, fit.refits))
-    tables, both = [whole], pd.concat([own[_FIGURES], whole[_FIGURES]])
+    tables = [whole]
     for place, parts in enumerate(breakdowns):
         shifts = cut.share_shifts(f"{number}/parts/{place}", fit, parts)
-        estimate, se, limits = parts.fit.of_areas(both, cut.stand, cut.fraction, shifts, level)
+        of_parts = parts.fit.of_areas(both, cut.stand, cut.fraction, shifts, level)
         for part, (name, remark) in enumerate(zip(parts.names, parts.remarks, strict=True)):
-            values = {
-                key: v[:, part] for key, v in zip(_FIGURES, (estimate, se, *limits), strict=True)
-            }
+            values = {key: figure[:, part] for key, figure in of_parts.items()}
             remarks = [(whole["estimate"].to_numpy() < 0, BELOW_ZERO), (kept > 0, remark)]
             text = (whole["note"] + " " + join_notes(count, remarks)).str.strip()
             tables.append(whole.assign(**values, attribute=name, note=text))

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from standwise.estimation import area, population
-from standwise.estimation.api import estimate
+from standwise.estimation import population
+from standwise.estimation.api import estimate, solve
 from standwise.estimation.area import records
 from standwise.estimation.errors import EstimationError
 from standwise.estimation.intake import Columns, make_problem
@@ -112,7 +112,7 @@ def test_areas_outside_the_population_do_not_spoil_their_groups(method):
     groups = pd.Series(["most"] * 38 + ["one", "empty"])
     level = Level.of("district", groups, np.append(np.ones(39), 0))
     options = Options(variance="variance", draws=50)
-    found = area.estimate(replace(problem, levels=(level,)), method, options).table
+    found = solve(replace(problem, levels=(level,)), method, options).table
     assert found["se"][40:].notna().tolist() == [True, True, False]
     assert found.loc[41, NUMBERS].tolist() == pytest.approx(found.loc[38, NUMBERS].tolist())
     assert "None of its areas" in found["note"][42]

@@ -106,7 +106,7 @@ def test_a_shared_error_adds_what_it_does_to_an_estimate(method):
         estimate(sample, method=method, formula="v ~ z", area="stand", cells=cells).table
         for sample in (plots, plots.assign(v=plots["v"] + change))
     )
-    wide = SharedError.of(plots["v"], change.to_frame()).widen(table)
-    assert_allclose(wide["se"], np.hypot(table["se"], moved["estimate"] - table["estimate"]), 1e-3)
-    assert SharedError.of(plots["v"], change.to_frame()).variance(0) == 0
-    assert (wide["ci_low"] < table["ci_low"]).all() and (wide["ci_high"] > table["ci_high"]).all()
+    error = SharedError.of(plots["v"], change.to_frame())
+    se = np.sqrt(table["se"] ** 2 + error.variance(table["estimate"]))
+    assert_allclose(se, np.hypot(table["se"], moved["estimate"] - table["estimate"]), 1e-3)
+    assert error.variance(0) == 0

@@ -48,7 +48,7 @@ def learnt(change=0.0):
     rng = np.random.default_rng(3)
     x = pd.DataFrame(rng.random((40, 1)) + 0.1 * rng.random((40, 12))).add_prefix("p")
     values = 300 * rng.dirichlet([1, 1, 1], 40) * (1 + change * rng.normal(size=(40, 3)))
-    return learn_shares(x, list(x), values + 200 * x[["p0"]].to_numpy(), FOLD[:40])[0], x
+    return learn_shares(x, list(x), values + np.outer(x["p0"], [900, 0, 0]), FOLD[:40])[0], x
 
 
 def test_rounding_noise_in_the_plots_changes_no_share():

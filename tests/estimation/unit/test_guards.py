@@ -28,7 +28,10 @@ def test_a_stand_variance_at_zero():
 def test_one_plot_a_stand_cannot_separate_the_variances():
     plots, cells = forest(counts=[1] * 12)
     assert noted(run(plots, cells, "unit-eblup", k=None), "cannot tell differences between stands")
-    assert noted(run(plots, cells, k=None), "errors rest on an assumption")
+    result = run(plots, cells, k=None)
+    told = result.table["note"].str.contains("errors rest on an assumption")
+    assert told.equals(result.table["level"] == "region")
+    assert "prior-decides" in [note.code for note in result.fit.findings if note.warning]
     assert not any(run(*forest(counts=[12] * 12)).table["note"])
 
 

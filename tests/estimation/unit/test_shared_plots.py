@@ -6,17 +6,19 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, sparse
+from scipy import optimize
 
 from standwise.estimation.api import solve
+from standwise.estimation.budget import AreaErrors
 from standwise.estimation.formulas.formula import parse_formula
 from standwise.estimation.intake import Columns, make_problem
 from standwise.estimation.methods import Options
-from standwise.estimation.problem import PlotShares
+from standwise.estimation.problem import Level, PlotShares
 from standwise.estimation.unit import directions
-from standwise.estimation.unit.components import Mixtures
+from standwise.estimation.unit.model import FittedModel
 from standwise.estimation.unit.nested import Plots
 from standwise.estimation.unit.posterior import fit_model
+from standwise.estimation.unit.targets import Targets
 from standwise.estimation.unit.variants import Neighbourhoods, Stock, variants
 from tests.estimation.unit.forests import FORMULA, STANDS, Dense, design, forest, level_weights, run
 
@@ -95,10 +97,13 @@ def test_every_variant_and_their_mixture_equal_dense_algebra():
     weight /= weight.sum()
     mean = weight @ means
 
-    effects = Mixtures.of(model, sparse.csr_array(mix))
-    estimate, g2, spread = effects.evaluate(rows, np.arange(len(mix)))
+    group, stand = np.nonzero(mix)
+    level = Level("", pd.RangeIndex(len(mix)), group, mix[group, stand])
+    estimate, budget = FittedModel.of(model).estimate(
+        Targets(stand, rows[group], AreaErrors()), [level]
+    )
     assert_allclose(estimate, mean, rtol=1e-6)
-    assert_allclose(effects.g1[:-1] + g2 + spread, weight @ (variances + (means - mean) ** 2), 1e-5)
+    assert_allclose(budget.variance, weight @ (variances + (means - mean) ** 2), 1e-5)
 
 
 def test_cutting_a_long_chain_changes_little(monkeypatch):
