@@ -17,7 +17,7 @@ from ..inputs.plot_columns import responses
 from ..inputs.plots import Plots
 from ..inputs.trees import FieldData, load_trees, plot_responses
 from ..inputs.trees.amounts import DERIVED
-from ..project.loading import load_project
+from ..project.loading import Settings, load_project
 from ..project.settings import Project
 from ..readers.layout import name_key
 
@@ -60,7 +60,7 @@ class PlotValues:
 
 
 def compute_plots(
-    project: str | Path, output: str | Path | None = None, *, trees: str | Path | None = None
+    project: Settings, output: str | Path | None = None, *, trees: str | Path | None = None
 ) -> PlotValues:
     """Make the plots' values from the tree list, as a run does.
 
@@ -70,7 +70,7 @@ def compute_plots(
     Parameters
     ----------
     project
-        The project file.
+        The project file, or a mapping as for `run_project`.
     output, trees
         CSV files for the plots and for the trees. Left out, nothing is written.
 

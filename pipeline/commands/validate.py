@@ -26,7 +26,8 @@ from ..outputs.folder import output_folder
 from ..population.plot_parts import plot_parts
 from ..population.segment_sample import take_sample
 from ..population.survey import Survey, take_survey
-from ..project.loading import load_project
+from ..project.loading import Settings, load_project
+from ..readers.frames import Source, as_path
 from ..resources import Progress, Resources
 
 _KEYS = ["attribute", "method", "level"]
@@ -79,10 +80,10 @@ class Validation:
 
 
 def validate_project(
-    project: str | Path,
+    project: Settings,
     *,
-    plots: str | Path | None = None,
-    trees: str | Path | None = None,
+    plots: Source | None = None,
+    trees: Source | None = None,
     output: str | Path | None = None,
     workers: int | None = None,
     memory: float | None = None,
@@ -100,9 +101,9 @@ def validate_project(
     Parameters
     ----------
     project
-        The project file.
+        The project file, or a mapping as for `run_project`.
     plots, trees
-        Independent plots, and their tree list, laid out like the project's own.
+        Independent plots, and their tree list, as files or frames laid out like the project's own.
     output
         A CSV for `Validation.table`.
     workers, memory, progress
@@ -113,10 +114,11 @@ def validate_project(
     ProjectError, DeliveryError
         For a mistake in the inputs, such as an independent plot that was in the fit.
     """
-    path, tree_path = (None if name is None else Path(name) for name in (plots, trees))
+    path = None if plots is None else as_path(plots, "independent plots")
+    tree_path = None if trees is None else as_path(trees, "independent trees")
     if tree_path and not path:
         raise ProjectError(f"The trees of {tree_path} need their plots. Give these with --plots.")
-    settings = load_project(Path(project))
+    settings = load_project(project)
     inputs = load_inputs(settings)
     check_formulas(inputs)
     plan = plan_survey(inputs)

@@ -1,9 +1,9 @@
 """The files that a project's run writes."""
 
 from ..results import DETAILS, RECORD
+from ..results import GEOPACKAGE as GEOPACKAGE
 from .settings import Project
 
-GEOPACKAGE = "inventory.gpkg"
 QGIS_PROJECT = "inventory.qgz"
 FIT = "fit.npz"
 REPORT = "report.html"

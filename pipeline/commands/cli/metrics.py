@@ -55,15 +55,13 @@ def command(
 ) -> None:
     """Compute the predictors of grid cells, or of plots."""
     given = dict(locals())
-    from standwise.metrics.blocks.workers import head_start
-
     keys = {"radius": radius, "id": id, "x": x, "y": y, "encoding": encoding, "decimal": decimal}
     if plots is None and (idle := [key for key, value in keys.items() if value is not None]):
         raise typer.BadParameter("it describes plots, so add --plots.", param_hint=f"--{idle[0]}")
     if decimal not in (None, ".", ","):
         raise typer.BadParameter(f"{decimal!r} is neither '.' nor ','.", param_hint="--decimal")
     more = tuple(percentile or ())
-    with reporting(progress) as report, head_start(workers, memory, scheduler):
+    with reporting(progress) as report:
         from ...resources import Resources
         from ..bare_delivery import open_bare
         from ..metrics import write_grid_metrics, write_plot_metrics

@@ -1,6 +1,5 @@
 """``standwise run``."""
 
-import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,26 +20,13 @@ def command(
     progress: options.ProgressForm = options.Telling.TEXT,
 ) -> None:
     """Make stand maps with standard errors, as a project file describes."""
-    from standwise.metrics.blocks.workers import head_start
-
-    early = workers if _has_much_to_measure(project) else 1
-    with reporting(progress) as report, head_start(early, memory, scheduler):
+    with reporting(progress) as report:
         from ...run import run_project
 
         results = run_project(
             project, workers=workers, memory=memory, scheduler=scheduler, progress=report.progress
         )
         report.result(str(results), notes=results.notes, files=result_files(results))
-
-
-def _has_much_to_measure(project: Path) -> bool:
-    """A guess, made before the libraries that read a project are loaded: not for a rerun."""
-    try:
-        keys = tomllib.loads(project.read_text(encoding="utf-8-sig"))
-        fresh = not (project.parent / keys.get("output", "results")).exists()
-        return fresh and "metrics" not in keys["delivery"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
 
 
 def result_files(results: "Results") -> list[Path]:

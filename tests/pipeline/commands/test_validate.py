@@ -1,3 +1,5 @@
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +26,14 @@ def independent(land):
     new = new[np.linalg.norm(offsets, axis=2).min(axis=1) > 18.1].drop(columns="main_species")
     new.to_csv(land.folder / "independent.csv", index=False)
     return land.folder / "independent.csv"
+
+
+def test_frames_validate_as_their_files_do(land, independent, monkeypatch):
+    monkeypatch.chdir(land.folder)
+    settings = tomllib.loads(BASE + SIMPLE) | {"output": "checked"}
+    settings["plots"]["data"] = pd.read_csv(settings["plots"].pop("path"))
+    found = validate_project(settings, plots=pd.read_csv(independent), workers=1)
+    pd.testing.assert_frame_equal(found.table, validate(land, SIMPLE, plots=independent).table)
 
 
 def test_cross_validation_shows_what_a_stands_own_plots_add(land):
