@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..formulas.assumptions import breusch_pagan, shapiro_wilk
 from ..formulas.expression import quoted
 from .fay_herriot import fit_reml
-from .records import Sample
+from .records import SampledAreas
 
 # ζ, from a nearly constant b to one that grows elevenfold. Less would make the lowest area exact.
 _OFFSETS = (10.0, 5.0, 3.0, 2.0, 1.5, 1.0, 0.75, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1)
@@ -27,7 +27,7 @@ def correlations(x: Floats, y: Floats) -> Floats:
 
 
 def choose_scale(
-    rule: str, sample: Sample, terms: Floats, names: Sequence[str]
+    rule: str, sample: SampledAreas, terms: Floats, names: Sequence[str]
 ) -> tuple[str, tuple[Note, ...]]:
     """Return b = (x scaled to 0..1) + ζ as an expression, and notes on the choice.
 

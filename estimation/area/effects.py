@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from .fay_herriot import weighted_fits
-from .records import Sample, blocks
+from .records import SampledAreas, blocks
 
 DRAWS = 1_000  # a p-value near 0.05 then has a standard error of 0.007
 
@@ -20,7 +20,7 @@ class EffectTest:
     area_p: Floats
 
 
-def effect_test(sample: Sample, draws: int, rng: np.random.Generator) -> EffectTest:
+def effect_test(sample: SampledAreas, draws: int, rng: np.random.Generator) -> EffectTest:
     """Test σv² = 0 with T = Σ(ȳ − x̄'β)²/ψ and a parametric bootstrap.
 
     Where ψ is estimated, each draw estimates it anew. Otherwise the small variances that two or

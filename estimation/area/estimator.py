@@ -21,26 +21,26 @@ from . import effects, fay_herriot, mixture, spatial
 from .direct import Direct, from_plots, from_table, smoothed, without_zeros
 from .effect_scale import choose_scale, correlations
 from .predictors import Predictors, area_rows, centroids, predictors, sizes
-from .records import Outcome, Sample, Targets, quadratic
+from .records import Outcome, SampledAreas, Targets, quadratic
 from .rows import result_rows
 
 
 @dataclass(frozen=True)
-class _Setting:
-    """A problem made ready for the methods.
+class _Prepared:
+    """A problem with its sampled areas and its targets, as the four methods take them.
 
     Attributes
     ----------
     usable, fitted
         The positions among the problem's areas of the `targets`, and of the `sample`.
     to_terms
-        The design's columns are made orthonormal; this turns their coefficients into the terms'.
+        The design's columns are made orthonormal; this maps their coefficients to the terms'.
     """
 
     problem: Problem
     options: Options
     predictors: Predictors
-    sample: Sample
+    sample: SampledAreas
     targets: Targets
     usable: Ints
     fitted: Ints
@@ -72,29 +72,29 @@ def estimate(problem: Problem, method: str, options: Options) -> tuple[Rows, Fit
     if method == "area-spatial":
         xy = centroids(problem, one_row_each=rows is not None)
         lacking.append((np.isnan(xy).any(axis=1) & ~unknown, "This area has no centroid."))
-    setting = _prepare(problem, options, known, direct, np.any([w for w, _ in lacking], axis=0))
+    prepared = _prepare(problem, options, known, direct, np.any([w for w, _ in lacking], axis=0))
 
-    own, testing = np.random.default_rng(options.seed).spawn(2)
+    fitting, testing = np.random.default_rng(options.seed).spawn(2)
     match method:
         case "area-eblup" | "area-wang-fuller":
-            outcome = _fay_herriot(setting, reml=method == "area-eblup")
+            outcome = _fay_herriot(prepared, reml=method == "area-eblup")
         case "area-spatial":
-            outcome = _spatial(setting, xy, own)
+            outcome = _spatial(prepared, xy, fitting)
         case "area-mixture":
-            outcome = _mixture(setting, own)
+            outcome = _mixture(prepared, fitting)
         case _:
             raise EstimationError(f"There is no area-level method {method!r}.")
 
-    test = effects.effect_test(setting.sample, options.draws or effects.DRAWS, testing)
+    test = effects.effect_test(prepared.sample, options.draws or effects.DRAWS, testing)
     outcome = replace(
         outcome,
         parameters={**outcome.parameters, "effect_test": test.statistic, "effect_test_p": test.p},
-        columns={**outcome.columns, "effect_p": setting.targets.spread(test.area_p, np.nan)},
+        columns={**outcome.columns, "effect_p": prepared.targets.expand(test.area_p, np.nan)},
     )
-    df = setting.sample.residual_df
-    notes = [*lacking, (_beyond(setting), "It lies beyond the range of the areas with plots.")]
-    result = result_rows(problem, method, outcome, direct, setting.usable, df, notes)
-    return result, _record(setting, method, outcome, direct)
+    df = prepared.sample.residual_df
+    notes = [*lacking, (_beyond(prepared), "It lies beyond the range of the areas with plots.")]
+    result = result_rows(problem, method, outcome, direct, prepared.usable, df, notes)
+    return result, _record(prepared, method, outcome, direct)
 
 
 def _direct(problem: Problem, rows: pd.DataFrame | None, options: Options) -> Direct:
@@ -116,14 +116,14 @@ def _direct(problem: Problem, rows: pd.DataFrame | None, options: Options) -> Di
 
 def _prepare(
     problem: Problem, options: Options, known: Predictors, direct: Direct, lacking: Bools
-) -> _Setting:
+) -> _Prepared:
     usable = np.flatnonzero(~lacking)
     inside = np.flatnonzero(~np.isnan(direct.variance[usable]))
     fitted = usable[inside]
     require_full_rank(known.x[fitted], known.names, rows="sampled areas")
     to_terms = linalg.inv(np.linalg.qr(known.x[fitted], mode="r"))
     x = known.x[usable] @ to_terms
-    sample = Sample(
+    sample = SampledAreas(
         x=x[inside],
         y=direct.mean[fitted],
         psi=direct.variance[fitted],
@@ -133,7 +133,7 @@ def _prepare(
     shares = [sparse.csr_array((0, len(usable)))]
     shares += [_shares(level, usable) for level in problem.levels]
     targets = Targets(x, inside, sparse.vstack(shares, format="csr"))
-    return _Setting(problem, options, known, sample, targets, usable, fitted, to_terms)
+    return _Prepared(problem, options, known, sample, targets, usable, fitted, to_terms)
 
 
 def _shares(level: Level, usable: Ints) -> sparse.csr_array:
@@ -145,15 +145,15 @@ def _shares(level: Level, usable: Ints) -> sparse.csr_array:
     )
 
 
-def _fay_herriot(setting: _Setting, *, reml: bool) -> Outcome:
-    sample, targets, known = setting.sample, setting.targets, setting.predictors
-    text, notes = setting.options.b, list[Note]()
+def _fay_herriot(prepared: _Prepared, *, reml: bool) -> Outcome:
+    sample, targets, known = prepared.sample, prepared.targets, prepared.predictors
+    text, notes = prepared.options.b, list[Note]()
     choices = {}
     if text is not None and text in RULES:
-        text, found = choose_scale(text, sample, known.x[setting.fitted], known.names)
+        text, found = choose_scale(text, sample, known.x[prepared.fitted], known.names)
         choices["b"] = text
         notes += found
-    b = np.ones(len(setting.usable)) if text is None else _scale(setting, text)
+    b = np.ones(len(prepared.usable)) if text is None else _scale(prepared, text)
     if not reml and np.isinf(sample.df).all():
         notes.append(
             Note(
@@ -168,56 +168,56 @@ def _fay_herriot(setting: _Setting, *, reml: bool) -> Outcome:
     return replace(outcome, columns=columns, choices=choices, notes=tuple(notes))
 
 
-def _scale(setting: _Setting, text: str) -> Floats:
+def _scale(prepared: _Prepared, text: str) -> Floats:
     expression = parse_expression(text)
-    table = setting.predictors.columns(expression.columns).iloc[setting.usable]
+    table = prepared.predictors.columns(expression.columns).iloc[prepared.usable]
     b = expression.evaluate(table, "the areas' predictors")
     if (bad := ~(b > 0)).any():
         raise EstimationError(
             f"b = {text} is missing or not positive for the areas "
-            f"{listing(setting.problem.areas[setting.usable[bad]])}. Give it a floor, as in "
+            f"{listing(prepared.problem.areas[prepared.usable[bad]])}. Give it a floor, as in "
             f"maximum({text}, 0.1), or fill in the missing values."
         )
     return b
 
 
-def _spatial(setting: _Setting, xy: Floats, rng: np.random.Generator) -> Outcome:
-    known = setting.predictors
-    names = tuple(dict.fromkeys(setting.options.varying))
+def _spatial(prepared: _Prepared, xy: Floats, rng: np.random.Generator) -> Outcome:
+    known = prepared.predictors
+    names = tuple(dict.fromkeys(prepared.options.varying))
     if unknown := [name for name in names if name not in known.names]:
         raise EstimationError(
             f"Only terms of the formula can vary in space, and {listing(map(repr, unknown))} is "
             f"none. Choose from {listing(known.names, limit=30)}."
         )
     if not names:
-        strengths = np.abs(correlations(known.x[setting.fitted], setting.sample.y))
+        strengths = np.abs(correlations(known.x[prepared.fitted], prepared.sample.y))
         names = (known.names[int(strengths.argmax())],)
-    terms = known.x[setting.usable][:, [known.names.index(name) for name in names]]
-    locations = spatial.Locations.of(xy[setting.usable], terms, names, setting.targets.fitted)
-    draws = setting.options.draws or spatial.DRAWS
-    return spatial.predict(setting.sample, setting.targets, locations, draws, rng)
+    terms = known.x[prepared.usable][:, [known.names.index(name) for name in names]]
+    locations = spatial.Locations.of(xy[prepared.usable], terms, names, prepared.targets.fitted)
+    draws = prepared.options.draws or spatial.DRAWS
+    return spatial.predict(prepared.sample, prepared.targets, locations, draws, rng)
 
 
-def _mixture(setting: _Setting, rng: np.random.Generator) -> Outcome:
-    options, known = setting.options, sizes(setting.problem)
-    weights = None if known is None or not known[setting.fitted].any() else known[setting.fitted]
-    mean_psi = float(np.average(setting.sample.psi, weights=weights))
+def _mixture(prepared: _Prepared, rng: np.random.Generator) -> Outcome:
+    options, known = prepared.options, sizes(prepared.problem)
+    weights = None if known is None or not known[prepared.fitted].any() else known[prepared.fitted]
+    mean_psi = float(np.average(prepared.sample.psi, weights=weights))
     draws = options.draws or mixture.DRAWS
     return mixture.predict(
-        setting.sample, setting.targets, mean_psi, draws, rng, redraw=options.redraw
+        prepared.sample, prepared.targets, mean_psi, draws, rng, redraw=options.redraw
     )
 
 
-def _beyond(setting: _Setting) -> Bools:
-    x = setting.predictors.x
+def _beyond(prepared: _Prepared) -> Bools:
+    x = prepared.predictors.x
     beyond = np.zeros(len(x), bool)
-    beyond[setting.usable] = beyond_range(x[setting.usable], x[setting.fitted])
+    beyond[prepared.usable] = beyond_range(x[prepared.usable], x[prepared.fitted])
     return beyond
 
 
-def _record(setting: _Setting, method: str, outcome: Outcome, direct: Direct) -> Fit:
-    sample, names, areas = setting.sample, setting.predictors.names, setting.problem.areas
-    errors = np.sqrt(quadratic(setting.to_terms, outcome.covariance))
+def _record(prepared: _Prepared, method: str, outcome: Outcome, direct: Direct) -> Fit:
+    sample, names, areas = prepared.sample, prepared.predictors.names, prepared.problem.areas
+    errors = np.sqrt(quadratic(prepared.to_terms, outcome.covariance))
     synthetic = sample.x @ outcome.beta
     notes = [*outcome.warnings, *outcome.notes, *direct.notes]
     if direct.zero.any():
@@ -228,12 +228,12 @@ def _record(setting: _Setting, method: str, outcome: Outcome, direct: Direct) ->
                 "by one pooled over the areas.",
             )
         )
-    if not sample.pooled and (unsteady := int(np.sum(sample.df <= 2))):
+    if not sample.pooled and (few_df := int(np.sum(sample.df <= 2))):
         text = (
-            f"In {counted(unsteady, 'area')} the scatter is judged from two or three observations, "
+            f"In {counted(few_df, 'area')} the scatter is judged from two or three observations, "
             'so the errors may be too small. Set smooth to "pooled", which uses all areas.'
         )
-        notes.append(Note("unsteady-variances", text, unsteady, warning=True))
+        notes.append(Note("unsteady-variances", text, few_df, warning=True))
     if left_out := int(np.sum(~np.isnan(direct.mean))) - len(sample.y):
         notes.append(
             Note(
@@ -244,20 +244,20 @@ def _record(setting: _Setting, method: str, outcome: Outcome, direct: Direct) ->
         )
     return Fit(
         method=method,
-        formula=setting.problem.formula.text,
+        formula=prepared.problem.formula.text,
         n=len(sample.y),
-        coefficients=dict(zip(names, (setting.to_terms @ outcome.beta).tolist(), strict=True)),
+        coefficients=dict(zip(names, (prepared.to_terms @ outcome.beta).tolist(), strict=True)),
         coefficient_errors=dict(zip(names, errors.tolist(), strict=True)),
         parameters=outcome.parameters,
         choices=outcome.choices,
         residuals=pd.DataFrame(
             {
-                "area": areas[setting.fitted].to_numpy(),
+                "area": areas[prepared.fitted].to_numpy(),
                 "observed": sample.y,
                 "fitted": synthetic,
                 "residual": sample.y - synthetic,
                 "sampling_variance": sample.psi,
-                "effect": outcome.estimate[setting.targets.fitted] - synthetic,
+                "effect": outcome.estimate[prepared.targets.fitted] - synthetic,
             }
         ),
         findings=tuple(notes),

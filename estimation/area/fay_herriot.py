@@ -11,7 +11,7 @@ from scipy import linalg, optimize
 from standwise.common.notes import Note
 
 from ..arrays import Floats
-from .records import Outcome, Sample, Targets, blocks, quadratic
+from .records import Outcome, SampledAreas, Targets, blocks, quadratic
 
 _GRID = 40  # values of σv², even in log, among which the highest peak of the likelihood is sought
 
@@ -46,12 +46,13 @@ class FayHerriot:
     log_likelihood: float
 
 
-def fit_reml(sample: Sample, b: Floats) -> FayHerriot:
+def fit_reml(sample: SampledAreas, b: Floats) -> FayHerriot:
     """Maximise the restricted likelihood over σv² ≥ 0; V = 2 / Σ(b⁴/T²).
 
     Unequal ψ can give the likelihood several peaks, so a grid finds the highest first.
 
-    >>> areas = Sample(np.ones((3, 1)), np.array([0.0, 3.0, 6.0]), np.ones(3), np.full(3, np.inf))
+    >>> y = np.array([0.0, 3.0, 6.0])
+    >>> areas = SampledAreas(np.ones((3, 1)), y, np.ones(3), np.full(3, np.inf))
     >>> round(fit_reml(areas, np.ones(3)).sigma2, 4)
     8.0
     """
@@ -77,7 +78,7 @@ def fit_reml(sample: Sample, b: Floats) -> FayHerriot:
     return _model(sample, b, sigma2, 2 / np.sum((sigma2 + ratios) ** -2.0))
 
 
-def fit_moments(sample: Sample, b: Floats) -> FayHerriot:
+def fit_moments(sample: SampledAreas, b: Floats) -> FayHerriot:
     """Solve Σ(ȳ − x̄'β)²/T = m − p for σv² ≥ 0; V = 2m / (Σ b²/T)²."""
 
     def excess(sigma2: float) -> float:
@@ -93,7 +94,7 @@ def fit_moments(sample: Sample, b: Floats) -> FayHerriot:
     return _model(sample, b, sigma2, 2 * len(b) / precision**2)
 
 
-def predict(model: FayHerriot, sample: Sample, targets: Targets, b: Floats) -> Outcome:
+def predict(model: FayHerriot, sample: SampledAreas, targets: Targets, b: Floats) -> Outcome:
     """The EBLUP γȳ + (1 − γ)x̄'β, with MSE = g1 + g2 + 2·g3 + g_psi.
 
     g1 = γψ, g2 = (1 − γ)² x̄'Cx̄, g3 = ψ²b⁴V/T³ and g_psi = 4σv⁴b⁴ψ² / (T³ · df of ψ). An area
@@ -102,15 +103,15 @@ def predict(model: FayHerriot, sample: Sample, targets: Targets, b: Floats) -> O
     """
     fitted_b = b[targets.fitted]
     shrinkage = model.sigma2 * fitted_b**2 / model.total
-    gamma = targets.spread(shrinkage, 0.0)
+    gamma = targets.expand(shrinkage, 0.0)
     sensitivity = sample.psi**2 * fitted_b**4 / model.total**3
     g1 = targets.with_groups((1 - gamma) * model.sigma2 * b**2, 2)
     g2 = quadratic(targets.with_groups((1 - gamma)[:, None] * targets.x), model.covariance)
-    g3 = targets.with_groups(targets.spread(sensitivity * model.sigma2_variance, 0.0), 2)
+    g3 = targets.with_groups(targets.expand(sensitivity * model.sigma2_variance, 0.0), 2)
     g_psi = targets.with_groups(
-        targets.spread(4 * model.sigma2**2 * sensitivity / sample.df, 0.0), 2
+        targets.expand(4 * model.sigma2**2 * sensitivity / sample.df, 0.0), 2
     )
-    effects = targets.spread(shrinkage * model.residual, 0.0)
+    effects = targets.expand(shrinkage * model.residual, 0.0)
     return Outcome(
         estimate=targets.with_groups(targets.x @ model.beta + effects),
         mse=g1 + g2 + 2 * g3 + g_psi,
@@ -130,7 +131,7 @@ def weighted_fits(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats
     return beta, information, y - beta @ x.T
 
 
-def _likelihood(sample: Sample, b: Floats, sigma2: Floats) -> Floats:
+def _likelihood(sample: SampledAreas, b: Floats, sigma2: Floats) -> Floats:
     """−½ [Σ log T + log|C⁻¹| + Σ(ȳ − x̄'β)²/T] at each σv²."""
     total = sigma2[:, None] * b**2 + sample.psi
     _, information, residual = weighted_fits(sample.x, sample.y, 1 / total)
@@ -139,13 +140,13 @@ def _likelihood(sample: Sample, b: Floats, sigma2: Floats) -> Floats:
     return -deviance / 2
 
 
-def _naive_variance(sample: Sample, b: Floats) -> float:
+def _naive_variance(sample: SampledAreas, b: Floats) -> float:
     """The least-squares estimate of σv² for ψ = 0."""
     _, _, residual = weighted_fits(sample.x, sample.y, b**-2.0)
     return float(np.sum((residual / b) ** 2)) / sample.residual_df
 
 
-def _model(sample: Sample, b: Floats, sigma2: float, sigma2_variance: float) -> FayHerriot:
+def _model(sample: SampledAreas, b: Floats, sigma2: float, sigma2_variance: float) -> FayHerriot:
     total = sigma2 * b**2 + sample.psi
     beta, information, residual = weighted_fits(sample.x, sample.y, 1 / total)
     likelihood = float(_likelihood(sample, b, np.array([sigma2]))[0])

@@ -12,7 +12,7 @@ from scipy import special
 
 from ..arrays import Floats
 from .fay_herriot import weighted_fits
-from .records import Sample
+from .records import SampledAreas
 
 CHAINS = 10  # run side by side at little extra cost, and compared by R-hat
 MAX_RHAT = 1.05
@@ -35,7 +35,12 @@ class Draws:
 
 
 def sample_posterior(
-    sample: Sample, mean_psi: float, draws: int, rng: np.random.Generator, *, redraw: bool = False
+    sample: SampledAreas,
+    mean_psi: float,
+    draws: int,
+    rng: np.random.Generator,
+    *,
+    redraw: bool = False,
 ) -> Draws:
     """Run the chains from scattered starts, and run them longer while they disagree."""
     chains = _Chains(sample, 2 * mean_psi, rng, redraw)
@@ -71,7 +76,7 @@ class _Chains:
     """All chains, stepped together. A row of `state` is logit p, log σv² and β."""
 
     def __init__(
-        self, sample: Sample, scale: float, rng: np.random.Generator, redraw: bool
+        self, sample: SampledAreas, scale: float, rng: np.random.Generator, redraw: bool
     ) -> None:
         self.sample, self.scale, self.rng, self.redraw = sample, scale, rng, redraw
         centre = np.array([math.log(_PRESENT / _ABSENT), math.log(scale / (_SHAPE - 1))])

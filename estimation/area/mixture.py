@@ -9,14 +9,14 @@ from ..arrays import Floats, Ints
 from ..budget import CONFIDENCE
 from ..errors import EstimationError
 from .gibbs import MAX_RHAT, Draws, effect_odds, sample_posterior
-from .records import Outcome, Sample, Targets, blocks
+from .records import Outcome, SampledAreas, Targets, blocks
 
 DRAWS = 2_000  # which leaves 50 beyond each limit of a 95% interval
 _MAX_KEPT = 250_000_000
 
 
 def predict(
-    sample: Sample,
+    sample: SampledAreas,
     targets: Targets,
     mean_psi: float,
     draws: int,
@@ -89,7 +89,7 @@ def predict(
 
 
 def _conditional(
-    sample: Sample, position: Ints, posterior: Draws, rng: np.random.Generator, redraw: bool
+    sample: SampledAreas, position: Ints, posterior: Draws, rng: np.random.Generator, redraw: bool
 ) -> tuple[Floats, Floats, Floats]:
     """By area and draw: the probability of an effect, and its mean and variance if it is there.
 

@@ -14,7 +14,7 @@ _BLOCK = 1_000_000
 
 
 @dataclass(frozen=True)
-class Sample:
+class SampledAreas:
     """The m areas in the fit.
 
     Attributes
@@ -48,7 +48,7 @@ class Targets:
     x
         The areas' mean design rows.
     fitted
-        The positions among them of the areas in the `Sample`, rising.
+        The positions among them of the areas in the `SampledAreas`, rising.
     shares
         The share of each area (columns) in each group (rows), over all levels.
     """
@@ -61,11 +61,11 @@ class Targets:
         """The areas' values, followed by each group's Σ share^power · value."""
         return np.concatenate([values, self.shares.power(power) @ values])
 
-    def spread(self, values: Floats, fill: float) -> Floats:
-        """Values of the fitted areas laid out over all areas."""
-        spread = np.full(len(self.x), fill)
-        spread[self.fitted] = values
-        return spread
+    def expand(self, values: Floats, fill: float) -> Floats:
+        """Expand values of the fitted areas to all areas, with `fill` for the others."""
+        expanded = np.full(len(self.x), fill)
+        expanded[self.fitted] = values
+        return expanded
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Outcome:
     Attributes
     ----------
     beta, covariance
-        The coefficients of `Sample.x`.
+        The coefficients of `SampledAreas.x`.
     interval
         Limits that replace those from Student's t.
     columns

@@ -24,7 +24,7 @@ def result_rows(
     df: int,
     remarks: _Notes,
 ) -> Rows:
-    """Lay `outcome`, which covers the `usable` areas and all groups, over every row."""
+    """Expand `outcome`, which covers the `usable` areas and all groups, to every row."""
     count, levels = len(problem.areas), problem.levels
     labels = problem.areas.append([level.labels for level in levels])
     places = np.concatenate([usable, np.arange(count, len(labels))])
@@ -34,7 +34,7 @@ def result_rows(
     gaps = np.concatenate([absent, *(level.mean(absent) for level in levels)])
     is_group = np.arange(len(labels)) >= count
 
-    def laid(values: Floats) -> Floats:
+    def expanded(values: Floats) -> Floats:
         rows = np.full(len(labels), np.nan)
         rows[places[: len(values)]] = values
         return np.where(gaps == 0, rows, np.nan)
@@ -54,13 +54,13 @@ def result_rows(
     extra: Mapping[str, Floats] = {
         "direct": padded(direct.mean),
         "direct_se": padded(np.sqrt(direct.variance)),
-        **{name: laid(values) for name, values in outcome.columns.items()},
+        **{name: expanded(values) for name, values in outcome.columns.items()},
     }
     plots = np.concatenate([direct.plots, *(_plots(level, direct.plots) for level in levels)])
-    estimate, mse = laid(outcome.estimate), laid(outcome.mse)
+    estimate, mse = expanded(outcome.estimate), expanded(outcome.mse)
     budget = ErrorBudget.of_mse(mse, df)
     if outcome.interval is not None:
-        budget = ErrorBudget.of_interval(estimate, np.sqrt(mse), *map(laid, outcome.interval))
+        budget = ErrorBudget.of_interval(estimate, np.sqrt(mse), *map(expanded, outcome.interval))
     n = pd.array(plots, dtype="Int64") if np.isnan(plots).any() else plots.astype(np.intp)
     return Rows.of(problem.all_levels, method, estimate, budget, n=n, notes=notes, extra=extra)
 

@@ -17,7 +17,7 @@ from standwise.common.wording import listing
 from ..arrays import Floats, Ints
 from ..errors import EstimationError
 from .fay_herriot import ZERO_VARIANCE, fit_reml
-from .records import Outcome, Sample, Targets, blocks, quadratic
+from .records import Outcome, SampledAreas, Targets, blocks, quadratic
 from .spatial_fit import Contrasts
 
 DRAWS = 600  # bootstrap samples; each is refitted, and g3 is usually a small term of the MSE
@@ -96,7 +96,11 @@ class Locations:
 
 
 def predict(
-    sample: Sample, targets: Targets, locations: Locations, draws: int, rng: np.random.Generator
+    sample: SampledAreas,
+    targets: Targets,
+    locations: Locations,
+    draws: int,
+    rng: np.random.Generator,
 ) -> Outcome:
     """Fit θ by REML, and give the BLUP with its bootstrap MSE and the test of λ = 0.
 
@@ -194,7 +198,7 @@ def _warnings(theta: Floats, names: tuple[str, ...], *, converged: bool) -> Iter
         yield Note("zero-spatial-variance", text, warning=True)
 
 
-def _check_size(sample: Sample, locations: Locations, draws: int) -> None:
+def _check_size(sample: SampledAreas, locations: Locations, draws: int) -> None:
     count, varying = len(sample.y), len(locations.names)
     if count > MAX_FITTED:
         raise EstimationError(

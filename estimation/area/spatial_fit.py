@@ -14,7 +14,7 @@ from scipy import linalg, optimize
 
 from ..arrays import Floats
 from ..errors import EstimationError
-from .records import Sample, blocks
+from .records import SampledAreas, blocks
 
 # The grid of θ on which bootstrap samples are refitted. Its lengths are 5% apart, in units of the
 # variance that the model without location effects leaves unexplained. Each direction costs one
@@ -50,7 +50,7 @@ class Contrasts:
     units: Floats
 
     @classmethod
-    def of(cls, sample: Sample, components: Floats, sigma2: float) -> "Contrasts":
+    def of(cls, sample: SampledAreas, components: Floats, sigma2: float) -> "Contrasts":
         """From the stacked Gⱼ, and σv² as fitted without location effects."""
         root = np.sqrt(sample.psi)[:, None]
         basis = linalg.qr(sample.x / root)[0][:, sample.x.shape[1] :] / root

@@ -41,9 +41,9 @@ def estimate(problem: Problem, method: str) -> tuple[Rows, Fit]:
         formula = f"{problem.formula.response} ~ 1"
         fit = Fit(method, formula, int(problem.field.sum()), findings=(PRESUMPTION,))
     else:
-        survey = _Survey.of(problem)
-        rows = [_regression(survey, domains, method) for domains in domains_of(problem)]
-        fit = _record(survey, problem, method)
+        forest = _Forest.of(problem)
+        rows = [_regression(forest, domains, method) for domains in domains_of(problem)]
+        fit = _record(forest, problem, method)
     return Rows.stacked(rows), fit
 
 
@@ -72,8 +72,8 @@ def _direct(phases: Phases, domains: Domains, sizes: Floats | None) -> Rows:
 
 
 @dataclass(frozen=True)
-class _Survey:
-    """What all domains share.
+class _Forest:
+    """The phases and the regressions over the whole forest, which all domains share.
 
     Attributes
     ----------
@@ -89,7 +89,7 @@ class _Survey:
     exact: Floats | None
 
     @classmethod
-    def of(cls, problem: Problem) -> "_Survey":
+    def of(cls, problem: Problem) -> "_Forest":
         phases = nested_phases(problem)
         assert phases.full is not None
         if problem.population is None and (phases.phase[phases.phase >= ZERO] == FIELD).all():
@@ -106,8 +106,8 @@ class _Survey:
 
 
 @dataclass(frozen=True)
-class _Parts:
-    """The phases as rebuilt in each domain, and the models that serve the domains.
+class _InDomains:
+    """The phases as rebuilt in each domain, and each domain's models.
 
     Attributes
     ----------
@@ -125,10 +125,10 @@ class _Parts:
     whole: Bools
 
 
-def _regression(survey: _Survey, domains: Domains, method: str) -> Rows:
-    phases = survey.phases
+def _regression(forest: _Forest, domains: Domains, method: str) -> Rows:
+    phases = forest.phases
     field, first = domains.clusters(phases, FIELD), domains.clusters(phases, FIRST)
-    whole = field.plots == survey.field.plots[0]
+    whole = field.plots == forest.field.plots[0]
 
     def mean_row(clusters: Clusters, regression: Regression) -> Floats:
         return clusters.mean(clusters.average(regression.predictors.rows), auxiliary=True)
@@ -139,27 +139,27 @@ def _regression(survey: _Survey, domains: Domains, method: str) -> Rows:
         return regression.shared(means)
 
     largest = None
-    if survey.exact is None:
-        largest = first if survey.reduced is None else domains.clusters(phases, ZERO)
-        means = mean_row(largest, survey.reduced or survey.full)
+    if forest.exact is None:
+        largest = first if forest.reduced is None else domains.clusters(phases, ZERO)
+        means = mean_row(largest, forest.reduced or forest.full)
     else:
-        means = domains.mean(survey.exact)
+        means = domains.mean(forest.exact)
 
-    if survey.reduced is None:
-        outer = full = models(survey.full, means, field)
+    if forest.reduced is None:
+        outer = full = models(forest.full, means, field)
         value, variance = full.at(means), full.variance
     else:
-        full_means = mean_row(first, survey.full)
-        full, outer = models(survey.full, full_means, field), models(survey.reduced, means, first)
-        value = outer.at(means) - outer.at(mean_row(first, survey.reduced)) + full.at(full_means)
-        share = survey.field.n[0] / survey.first.n[0]
+        full_means = mean_row(first, forest.full)
+        full, outer = models(forest.full, full_means, field), models(forest.reduced, means, first)
+        value = outer.at(means) - outer.at(mean_row(first, forest.reduced)) + full.at(full_means)
+        share = forest.field.n[0] / forest.first.n[0]
         variance = share * outer.variance + (1 - share) * full.variance
     if largest is not None:
         spread = largest.variance(outer.predict(largest), auxiliary=True)
         variance = variance + largest.per_cluster(spread)
 
-    parts = _Parts(field, first, largest, full, outer, whole)
-    external = _external_variance(parts)
+    local = _InDomains(field, first, largest, full, outer, whole)
+    external = _external_variance(local)
     corrected = ~whole & (method != "greg-synthetic")
     residuals = full.residuals(field)
     if method == "greg":
@@ -171,40 +171,40 @@ def _regression(survey: _Survey, domains: Domains, method: str) -> Rows:
     external = np.where((whole | corrected) & ~np.isnan(value), external, np.nan)
 
     counts: dict[str, Ints] = {"n_clusters": field.n} if phases.clustered else {}
-    if survey.reduced is not None or largest is not None:
+    if forest.reduced is not None or largest is not None:
         counts["n_first_phase"] = first.n
-    if survey.reduced is not None and largest is not None:
+    if forest.reduced is not None and largest is not None:
         counts["n_zero_phase"] = largest.n
-    df = np.where(corrected, field.n - 1, survey.field.n[0] - len(survey.full.coefficients))
+    df = np.where(corrected, field.n - 1, forest.field.n[0] - len(forest.full.coefficients))
     return Rows.of(
         [domains],
         method,
         value,
         ErrorBudget.of_mse(variance, df),
         n=field.plots,
-        notes=_notes(survey, domains, parts, method, np.isnan(means.sum(axis=1)), variance),
+        notes=_notes(forest, domains, local, method, np.isnan(means.sum(axis=1)), variance),
         extra={"se_external": np.sqrt(external), "mean_residual": field.mean(residuals), **counts},
     )
 
 
-def _external_variance(parts: _Parts) -> Floats:
+def _external_variance(local: _InDomains) -> Floats:
     """The variance as if the models had not been fitted to the sample (eq. 2.6 to 2.25).
 
     Each phase adds (1/n − 1/n of the phase before) times the variance that the earlier phases
     leave unexplained. For the whole forest, the largest phase adds the variance of its
     predictions instead, and nothing is subtracted for it.
     """
-    field, largest = parts.field, parts.largest
+    field, largest = local.field, local.largest
     one = np.ones(field.count)
     before, variance = np.zeros(field.count), np.zeros(field.count)
     if largest is not None:
-        predictions = largest.variance(parts.outer.predict(largest))
+        predictions = largest.variance(local.outer.predict(largest))
         response = field.variance(field.response)
-        variance = largest.per_cluster(np.where(parts.whole, predictions, response))
-        before = np.where(parts.whole, 0.0, largest.per_cluster(one))
-    steps = [(field, parts.full)]
-    if parts.outer is not parts.full:
-        steps.insert(0, (parts.first, parts.outer))
+        variance = largest.per_cluster(np.where(local.whole, predictions, response))
+        before = np.where(local.whole, 0.0, largest.per_cluster(one))
+    steps = [(field, local.full)]
+    if local.outer is not local.full:
+        steps.insert(0, (local.first, local.outer))
     for clusters, models in steps:
         now = clusters.per_cluster(one)
         variance = variance + (now - before) * field.variance(models.residuals(field))
@@ -213,41 +213,46 @@ def _external_variance(parts: _Parts) -> Floats:
 
 
 def _notes(
-    survey: _Survey, domains: Domains, parts: _Parts, method: str, unknown: Bools, variance: Floats
+    forest: _Forest,
+    domains: Domains,
+    local: _InDomains,
+    method: str,
+    unknown: Bools,
+    variance: Floats,
 ) -> Notes:
-    field, largest = parts.field, parts.largest
+    field, largest = local.field, local.largest
     notes: Notes = []
     if largest is None:
         notes.append((unknown, "The predictors' means are unknown here."))
     else:
         notes.append((largest.n == 0, "No sample point."))
         notes.append((largest.n == 1, "One sample point or cluster, too few for an error."))
-    if survey.reduced is not None:
-        notes.append(((parts.first.n == 0) & ~unknown, "No first-phase point."))
+    if forest.reduced is not None:
+        notes.append(((local.first.n == 0) & ~unknown, "No first-phase point."))
     if method == "greg-synthetic":
         text = "Synthetic: the model may be biased here, which the standard error leaves out."
-        notes.append((~parts.whole & ~unknown, text))
+        notes.append((~local.whole & ~unknown, text))
     else:
         notes += sample_size_notes(field, remedy=" greg-synthetic needs none.")
     notes.append(zero_error_note(field, variance, modelled=True))
     if method == "greg-extended":
-        size = survey.field.size[np.searchsorted(survey.field.cluster, field.cluster)]
+        size = forest.field.size[np.searchsorted(forest.field.cluster, field.cluster)]
         straddled = np.bincount(field.domain[field.size < size], minlength=field.count) > 0
         text = "A field cluster straddles the boundary, which can bias this method; compare greg."
         notes.append((straddled, text))
     notes.append(
-        (domains.holding(survey.phases.lost), "Field plots that lack a predictor were left out.")
+        (domains.holding(forest.phases.lost), "Field plots that lack a predictor were left out.")
     )
     return notes
 
 
-def _record(survey: _Survey, problem: Problem, method: str) -> Fit:
-    full, phases = survey.full, survey.phases
+def _record(forest: _Forest, problem: Problem, method: str) -> Fit:
+    full, phases = forest.full, forest.phases
     names = full.predictors.design.names
     parameters = {"r_squared": full.r_squared}
-    if survey.reduced is not None:
-        parameters["r_squared_reduced"] = survey.reduced.r_squared
-    plots = survey.field.points
+    if forest.reduced is not None:
+        parameters["r_squared_reduced"] = forest.reduced.r_squared
+    plots = forest.field.points
     observed, fitted = phases.response[plots], full.predictors.rows[plots] @ full.coefficients
     errors = np.linalg.norm(full.covariance_root, axis=1)
     return Fit(

@@ -9,7 +9,7 @@ from scipy import stats
 
 from standwise.estimation.area.effects import effect_test
 from standwise.estimation.area.fay_herriot import fit_reml
-from standwise.estimation.area.records import Sample
+from standwise.estimation.area.records import SampledAreas
 
 from .samples import NUMBERS, blup_error, blup_matrix, design, deviance, run, stands, with_levels
 
@@ -57,7 +57,7 @@ def test_the_moment_estimator_solves_its_equation():
 def test_reml_finds_the_highest_peak(areas):
     y, psi = np.array([(value, 10.0**power) for value, power in areas]).T
     x = np.ones((len(y), 1))
-    found = fit_reml(Sample(x, y, psi, np.full(len(y), np.inf)), np.ones(len(y))).sigma2
+    found = fit_reml(SampledAreas(x, y, psi, np.full(len(y), np.inf)), np.ones(len(y))).sigma2
     lowest = min(deviance(x, y, np.diag(psi + s)) for s in [0, *np.geomspace(1e-4, 1e6, 100)])
     assert deviance(x, y, np.diag(psi + found)) <= lowest + 1e-5
 
@@ -113,7 +113,7 @@ def test_with_known_variances_the_effect_test_is_chi_squared():
 def test_with_a_pooled_variance_the_effect_test_is_an_f_test():
     rng = np.random.default_rng(0)
     y = 1.5 * rng.standard_normal(12)
-    sample = Sample(np.ones((12, 1)), y, np.ones(12), np.full(12, 6.0), pooled=True)
+    sample = SampledAreas(np.ones((12, 1)), y, np.ones(12), np.full(12, 6.0), pooled=True)
     found = effect_test(sample, 20_000, rng)
     assert found.p == pytest.approx(stats.f.sf(y.var(ddof=1), 11, 6), abs=0.01)
 
@@ -124,6 +124,6 @@ def test_variances_from_few_plots_do_not_pass_for_area_effects():
     for _ in range(100):
         plots = rng.standard_normal((30, 4))
         psi = plots.var(axis=1, ddof=1) / 4
-        sample = Sample(np.ones((30, 1)), plots.mean(axis=1), psi, np.full(30, 3.0))
+        sample = SampledAreas(np.ones((30, 1)), plots.mean(axis=1), psi, np.full(30, 3.0))
         alarms += effect_test(sample, 99, rng).p <= 0.05
     assert alarms <= 10

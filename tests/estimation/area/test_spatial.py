@@ -6,7 +6,7 @@ from scipy import optimize
 from scipy.spatial.distance import cdist
 
 from standwise.estimation.area import spatial, spatial_fit
-from standwise.estimation.area.records import Sample
+from standwise.estimation.area.records import SampledAreas
 from standwise.estimation.errors import EstimationError
 
 from .samples import blup_error, blup_matrix, design, deviance, run, stands, with_levels
@@ -54,7 +54,7 @@ def test_the_fit_and_every_level_against_dense_matrices(varying, monkeypatch):
 def contrasts_of(table):
     sampled = table.dropna()
     y, psi = sampled["volume"].to_numpy(), sampled["variance"].to_numpy()
-    sample = Sample(design(sampled), y, psi, np.full(len(y), np.inf))
+    sample = SampledAreas(design(sampled), y, psi, np.full(len(y), np.inf))
     return spatial_fit.Contrasts.of(sample, components(sampled, ["height"]), 1000.0)
 
 
