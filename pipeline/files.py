@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import shutil
@@ -9,7 +10,7 @@ import tempfile
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from standwise.common.scratch import scratch_folder
 
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 CSV = (".csv", ".txt", "")
 """The endings that a CSV output may have."""
 
-_ROWS = 10_000  # at a time
 _FORMULA, _NUMBER = re.compile(r"'*(\s*[=+\-@]|[\t\r])"), re.compile(r"[+-]?\d+(\.\d+)?")
 _SPECIAL = re.compile(r'[,"\r\n]')
 
@@ -113,31 +113,24 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
 
     Text that begins with ``=``, ``+``, ``-``, ``@`` or a tab, and is no plain number, gets a
     leading apostrophe. Text beyond ASCII gets the byte-order mark that Excel needs. Numbers keep
-    every digit. `DataFrame.to_csv` would take five times as long.
+    every digit.
     """
-    import numpy as np
-    import pandas as pd  # slow to load, and not needed for rasters
+    names = [_field(str(name)) for name in frame.columns]
+    rows = zip(*(_fields(column) for _, column in frame.items()), strict=True)
+    text = "".join((",".join(row) or '""') + "\n" for row in (names, *rows))
+    path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")
 
-    names, columns, plain = [_field(str(name)) for name in frame.columns], [], True
-    for _, column in frame.items():
-        values = column.to_numpy() if column.dtype == np.float64 else None
-        if values is None:
-            codes, found = pd.factorize(column)
-            if pd.api.types.is_numeric_dtype(column):
-                texts = list(map(str, found.to_numpy()))
-            else:
-                texts = [_field(str(value)) for value in found]
-            plain = plain and all(map(str.isascii, texts))
-            values = np.array([*texts, ""], object)[codes]
-        columns.append(values)
-    encoding = "utf-8" if plain and all(map(str.isascii, names)) else "utf-8-sig"
-    with path.open("w", encoding=encoding, newline="") as file:
-        file.write(",".join(names) + "\n")
-        for start in range(0, len(frame), _ROWS):
-            parts = (values[start : start + _ROWS] for values in columns)
-            fields = [part.tolist() if part.dtype == object else _digits(part) for part in parts]
-            rows = map(",".join, zip(*fields, strict=True))
-            file.write("".join([(row or '""') + "\n" for row in rows]))
+
+def _fields(column: pd.Series) -> list[str]:
+    """A column's cells as CSV fields, which are empty where a value is missing."""
+    if column.dtype == "float64":
+        return ["" if math.isnan(value) else repr(value) for value in column.tolist()]
+    codes, values = column.factorize()
+    if column.dtype.kind in "biuf":
+        texts = [*map(str, values.to_numpy()), ""]
+    else:
+        texts = [*(_field(str(value)) for value in values), ""]
+    return [texts[code] for code in codes.tolist()]
 
 
 def _field(text: str) -> str:
@@ -148,22 +141,6 @@ def _field(text: str) -> str:
 def _is_risky(text: str) -> bool:
     """Apostrophes before a formula count too, so that the mark can be taken off again."""
     return bool(_FORMULA.match(text) and not _NUMBER.fullmatch(text))
-
-
-def _digits(values: Any) -> list[str]:
-    """Each number's `repr`, or nothing for NaN. JSON has the same but for exponents, far sooner.
-
-    >>> import numpy as np
-    >>> _digits(np.array([0.1, np.nan, 3, 1e-7, -np.inf]))
-    ['0.1', '', '3.0', '1e-07', '-inf']
-    """
-    from pydantic_core import to_json
-
-    numbers, size = values.tolist(), abs(values)
-    texts = to_json(numbers).decode()[1:-1].replace("NaN", "").split(",")
-    for row in ((size >= 1e15) | ((size < 1e-4) & (size > 0))).nonzero()[0].tolist():
-        texts[row] = repr(numbers[row])
-    return texts
 
 
 def read_csv(path: Path, *, text: Collection[str]) -> pd.DataFrame:
@@ -183,6 +160,6 @@ def read_csv(path: Path, *, text: Collection[str]) -> pd.DataFrame:
     )
     for name in text:
         values = frame[name]
-        if marked := [own for own in values.unique() if own[:1] == "'" and _is_risky(own[1:])]:
+        if marked := [cell for cell in values.unique() if cell[:1] == "'" and _is_risky(cell[1:])]:
             frame[name] = values.where(~values.isin(marked), values.str[1:])
     return frame

@@ -1,18 +1,13 @@
 """Writing layers to a GeoPackage."""
 
 import errno
-import struct
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import geopandas as gpd
-import nanoarrow
-import numpy as np
 import pandas as pd
 import pyogrio
-import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from ..errors import ProjectError
@@ -21,8 +16,6 @@ from ..readers.vector_files import list_layers
 
 SEGMENTS = "segments"
 _BATCH_ROWS = 100_000
-_NUMBERS = ("int32", "int64", "float32", "float64")
-_ONE_PART = struct.pack("<BII", 1, 6, 1)  # how the WKB of a multipolygon of one polygon begins
 
 
 def free_name(name: str, suffix: str, taken: set[str]) -> str:
@@ -56,40 +49,9 @@ def write_layer(
     try:
         with warnings.catch_warnings(), plainly_named(path, writing=True) as plain:
             warnings.filterwarnings("ignore", "'crs' was not provided")
-            if not points and _suits_arrow(frame):
-                _write_arrow(frame, plain, names["GEOMETRY_NAME"], options)
-            else:
-                pyogrio.write_dataframe(frame, plain, promote_to_multi=not points, **options)
+            pyogrio.write_dataframe(frame, plain, promote_to_multi=not points, **options)
     except (DataSourceError, DataLayerError) as error:
         raise OSError(errno.EIO, str(error), str(path)) from error
-
-
-def _suits_arrow(frame: gpd.GeoDataFrame) -> bool:
-    """Whether a table holds nothing but plain numbers and text, and GDAL takes Arrow."""
-    return pyogrio.__gdal_version__ >= (3, 8) and all(
-        column.dtype.name in _NUMBERS or pd.api.types.infer_dtype(column) == "string"
-        for _, column in frame.drop(columns=frame.geometry.name).items()
-    )
-
-
-def _write_arrow(frame: gpd.GeoDataFrame, path: Path, shape: str, options: dict[str, Any]) -> None:
-    """Hand GDAL whole columns, which takes under half the time of single values."""
-    polygons, columns = frame.geometry.to_numpy(), {}
-    for name, column in frame.drop(columns=frame.geometry.name).items():
-        if column.dtype.name in _NUMBERS:  # SQLite stores NaN as null
-            columns[name] = nanoarrow.c_array(np.ascontiguousarray(column))
-        else:
-            texts = column.to_numpy(object, na_value=None).tolist()
-            columns[name] = nanoarrow.c_array(texts, nanoarrow.string())
-    outlines = shapely.to_wkb(polygons, byte_order=1)
-    single = shapely.get_type_id(polygons) == shapely.GeometryType.POLYGON
-    outlines[single] = [_ONE_PART + outline for outline in outlines[single]]
-    columns[shape] = nanoarrow.c_array(outlines.tolist(), nanoarrow.large_binary())
-    schema = nanoarrow.struct({name: column.schema for name, column in columns.items()})
-    table = nanoarrow.c_array_from_buffers(schema, len(frame), [None], children=columns.values())
-    code = frame.crs and frame.crs.to_epsg()
-    crs = f"EPSG:{code}" if code else frame.crs and frame.crs.to_wkt("WKT1_GDAL")
-    pyogrio.write_arrow(nanoarrow.ArrayStream(table), path, geometry_name=shape, crs=crs, **options)
 
 
 def write_blocks(path: Path, tables: Iterable[gpd.GeoDataFrame]) -> int:

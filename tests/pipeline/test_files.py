@@ -1,12 +1,10 @@
 import numpy as np
 import pandas as pd
 
-from standwise.pipeline import files
 from standwise.pipeline.files import read_csv, write_csv
 
 
-def test_the_file_is_that_of_pandas_and_reads_back_exactly(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "_ROWS", 700)
+def test_the_file_is_that_of_pandas_and_reads_back_exactly(tmp_path):
     rng, count = np.random.default_rng(0), 2000
     numbers = rng.normal(size=count) * 10.0 ** rng.integers(-20, 20, count)
     numbers[:9] = np.nan, np.inf, -np.inf, 0.0, -0.0, 1e-4, 1e15, 1e16, 5e-324

@@ -1,7 +1,4 @@
-"""Layers of a GeoPackage, written by columns and in batches."""
-
-import sqlite3
-from contextlib import closing
+"""Layers of a GeoPackage, written whole and in batches."""
 
 import geopandas as gpd
 import numpy as np
@@ -25,7 +22,7 @@ def test_every_segment_is_written_once_and_in_order(tmp_path, monkeypatch, rows)
 
 
 @pytest.mark.parametrize("crs", [25832, "+proj=tmerc +lon_0=10.5 +ellps=GRS80", None])
-def test_columns_are_stored_as_single_values_would_be(tmp_path, monkeypatch, crs):
+def test_odd_names_and_values_are_stored_as_they_are(tmp_path, crs):
     box = shapely.box(0, 0, 9, 9)
     shapes = [box - shapely.box(1, 1, 2, 2), box - shapely.box(4, -1, 5, 10), shapely.Polygon()]
     columns = {
@@ -38,16 +35,10 @@ def test_columns_are_stored_as_single_values_would_be(tmp_path, monkeypatch, crs
         "note": pd.Series(["a", np.nan, "x" * 5000], dtype=object),
     }
     frame = gpd.GeoDataFrame(columns, geometry=shapes, crs=crs)
-    assert geopackage._suits_arrow(frame)
-
-    def stored(path):
-        for append in (False, True):
-            geopackage.write_layer(path, "stands", frame, append=append)
-        tables = ("stands", "rtree_stands_geom_", "gpkg_geometry_columns", "gpkg_spatial_ref_sys")
-        with closing(sqlite3.connect(path)) as file:
-            schema = file.execute("SELECT sql FROM sqlite_master ORDER BY name").fetchall()
-            return schema, [file.execute(f"SELECT * FROM {name}").fetchall() for name in tables]
-
-    by_columns = stored(tmp_path / "columns.gpkg")
-    monkeypatch.setattr(geopackage, "_suits_arrow", lambda frame: False)
-    assert by_columns == stored(tmp_path / "values.gpkg")
+    geopackage.write_layer(tmp_path / "a.gpkg", "stands", frame)
+    written = gpd.read_file(tmp_path / "a.gpkg")
+    assert written.geom_type[:2].tolist() == ["MultiPolygon"] * 2 and written.geometry[2] is None
+    assert written.area[:2].tolist() == [80, 72]
+    assert (written.crs is None) == (crs is None)
+    for name in columns:
+        assert written[name].dropna().tolist() == frame[name].dropna().tolist()
