@@ -1,49 +1,32 @@
-"""Where tasks run: in this process, in threads or processes of its own, or on Dask.
-
-This module loads no large library, so that `head_start` can come before them.
-"""
+"""Where tasks run: in this process, in threads or processes of its own, or on Dask."""
 
 from __future__ import annotations
 
 import atexit
-import ctypes
-import gc
 import multiprocessing
 import os
 import pickle
-import platform
 import signal
-import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
-from multiprocessing.process import BaseProcess
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import psutil
 from threadpoolctl import threadpool_limits
 
 from ..errors import DeliveryError
-
-if TYPE_CHECKING:
-    from multiprocessing.synchronize import Semaphore
+from ..sources.mosaics.datasets import keeping_open
 
 _MAIN_MEMORY = 0.4  # GB
 _MOST_WORKERS = 61  # the limit of a process pool on Windows
-_MOST_EARLY = 8  # workers that are started before it is known whether any are needed
-_BLAS = "scipy.linalg.cython_blas"
-_USUAL_NEED = 0.5  # GB a worker
 _CONNECT_SECONDS = 20
 _WORKER_SECONDS = 3600  # a batch queue may take its time to start the first worker
-_MALLOC_OPTIONS = {-1: 128 << 20, -3: 32 << 20}  # glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
-_ONE_ARENA = {-8: 1}  # its M_ARENA_MAX: or each thread would keep 100 MB that it has freed
-_SPAWN = multiprocessing.get_context("spawn")
-_early: list[tuple[int, ProcessPoolExecutor, Semaphore, set[BaseProcess]]] = []  # a head start
 
 
 class Workers(Protocol):
@@ -106,12 +89,14 @@ class _Here:
 class _Processes:
     """Spawned when the first task comes, so that a finished run starts none."""
 
-    def __init__(self, count: int, pool: ProcessPoolExecutor | None) -> None:
-        self.count, self.slots, self.pool = count, 2 * count, pool
+    def __init__(self, count: int) -> None:
+        self.count, self.slots = count, 2 * count
+        self.pool: ProcessPoolExecutor | None = None
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         if self.pool is None:
-            self.pool = _new_pool(self.count)
+            spawn = multiprocessing.get_context("spawn")
+            self.pool = ProcessPoolExecutor(self.count, spawn, _start_worker)
         return self.pool.submit(function, *arguments)
 
 
@@ -123,22 +108,11 @@ class _Threads:
         return self.pool.submit(function, *arguments)
 
 
-def _new_pool(count: int, turns: Semaphore | None = None) -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(count, _SPAWN, _start_worker, (turns,))
-
-
-def _tune_malloc(options: dict[int, int]) -> None:
-    if platform.libc_ver()[0] == "glibc":
-        for option, size in options.items():
-            ctypes.CDLL(None).mallopt(option, size)
-
-
-def _start_worker(turns: Semaphore | None) -> None:
+def _start_worker() -> None:
     """Keep to one thread, leave Ctrl-C to the main process, and never outlive it."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for libraries that are yet to load
     threadpool_limits(1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _tune_malloc(_MALLOC_OPTIONS)  # keep one block's memory for the next
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():
@@ -146,64 +120,9 @@ def _start_worker(turns: Semaphore | None) -> None:
             os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-    gc.disable()  # what the libraries make is there to stay
-    with turns or nullcontext():
-        _load_libraries()
-    gc.freeze()
-    gc.enable()
-
-
-def _load_libraries() -> None:
-    import numpy as np
-
-    from ..points.shapes import group_by_label
-    from ..sources.mosaics.datasets import keeping_open
-
-    import_module(".schedule", __package__)
     lifelong = ExitStack()
     lifelong.enter_context(keeping_open())
     atexit.register(lifelong.close)
-    # numba loads most of itself at the first call, and a third of that is a BLAS that no loop uses.
-    modules: dict[str, Any] = sys.modules
-    hidden = modules.setdefault(_BLAS, None) is None
-    group_by_label(np.zeros(1, np.int32), 1)
-    if hidden:
-        del modules[_BLAS]
-
-
-@contextmanager
-def head_start(workers: int | None, memory: float | None, scheduler: str | None) -> Iterator[None]:
-    """Have workers load their libraries on the idle cores, while this process loads its own.
-
-    A `measure` within the block takes them over, if it wants as many. Otherwise they are ended.
-    """
-    count = 0
-    if scheduler is None and "numpy" not in sys.modules:
-        with suppress(DeliveryError):  # `measure` will say what is wrong
-            count = count_workers(workers, memory, _USUAL_NEED)
-    if count > 1:
-        turns = _SPAWN.Semaphore(_cores() - 1)  # one core stays with this process
-        before, pool = set(multiprocessing.active_children()), _new_pool(count, turns)
-        for _ in range(min(count, _MOST_EARLY)):
-            pool.submit(int)  # any task starts a process
-        _early.append((count, pool, turns, set(multiprocessing.active_children()) - before))
-    try:
-        yield
-    finally:
-        _take_early(0)
-
-
-def _take_early(wanted: int) -> ProcessPoolExecutor | None:
-    """The pool of a head start, if it has the wanted size. Another is ended."""
-    if _early:
-        count, pool, turns, started = _early.pop()
-        if count == wanted:
-            turns.release()
-            return pool
-        for process in started:
-            process.terminate()
-        pool.shutdown(cancel_futures=True)
-    return None
 
 
 class _Cluster:
@@ -255,14 +174,11 @@ def _guard(address: str, shared: list[str]) -> Callable[[bytes], Any]:
 @contextmanager
 def local_workers(count: int) -> Iterator[Workers]:
     """This process alone, or `count` spawned ones."""
-    from ..sources.mosaics.datasets import keeping_open
-
-    pool = _take_early(count)
     if count == 1:
         with keeping_open():
             yield _Here()
         return
-    processes = _Processes(count, pool)
+    processes = _Processes(count)
     try:
         yield processes
     except BrokenProcessPool:
@@ -282,7 +198,6 @@ def thread_workers(count: int) -> Iterator[Workers]:
     if count == 1:
         yield _Here()
         return
-    _tune_malloc(_ONE_ARENA)
     threads = _Threads(count)
     try:
         yield threads

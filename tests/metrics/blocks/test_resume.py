@@ -252,27 +252,6 @@ def test_workers_do_not_outlive_a_killed_run(tiles, unbroken):
     assert_same(run(tiles, supports=[PLOT]), unbroken)
 
 
-@pytest.mark.parametrize(("workers", "taken"), [(2, True), (1, False), (None, False)])
-def test_a_head_start_is_taken_over_or_ended(tiles, unbroken, workers, taken):
-    script = f"""
-import multiprocessing, sys
-from standwise.metrics.blocks import workers
-workers._cores = lambda: 2
-with workers.head_start(2, None, None):
-    early, _ = multiprocessing.active_children()
-    assert "numpy" not in sys.modules
-    if {workers}:
-        from tests.metrics.hills import run
-        alive = set()
-        run(sys.argv[1], workers={workers}, progress=lambda *_: alive.add(early.is_alive()))
-        assert alive == {{{taken}}}
-assert not multiprocessing.active_children()
-"""
-    done = subprocess.run([sys.executable, "-c", script, tiles], capture_output=True, check=False)
-    assert (done.returncode, done.stderr) == (0, b"")
-    assert_same(run(tiles, supports=[PLOT]), unbroken)
-
-
 def is_alive(process):
     try:
         return process.status() != psutil.STATUS_ZOMBIE
