@@ -26,7 +26,7 @@ from .grid import Grid, grow
 from .measurement import Measurement
 from .points.kernel import SHARES
 from .rasters.cog import optimise, write_cog
-from .rasters.shares import cell_shares
+from .rasters.shares import area_shares, cell_shares
 from .sources.files import digest
 from .sources.mosaics.datasets import read_ahead
 from .sources.mosaics.raster import Pixels, RasterSource
@@ -77,10 +77,7 @@ def measure_ready_made(plan: Plan, progress: Progress) -> Measurement:
             average(window, values, coverage)
             fraction = np.ones(window.shape)
             if forest is not None and coverage.any():
-                _, cell, share = cell_shares(
-                    np.array([forest.union(grow(window.bounds, 1))]), window
-                )
-                fraction = np.bincount(cell, share, fraction.size).reshape(window.shape).clip(0, 1)
+                fraction = area_shares(forest.union(grow(window.bounds, 1)), window)
             shares = np.where(coverage > 0, np.stack([coverage, fraction]), np.nan)
             yield window, np.concatenate([values, shares], dtype=np.float32)
             progress("Reading metrics", done, len(parts))

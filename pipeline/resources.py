@@ -27,7 +27,7 @@ class Resources:
     """Processes, memory in GB, a Dask scheduler's address, and who is told of progress.
 
     Within `working`, tasks go to the `pool`, or if they must stay `here`, to the `threads`.
-    Elsewhere they are done on the spot, and no `cache` keeps their results for a later run.
+    Elsewhere they are done on the spot.
     """
 
     workers: int | None = None
@@ -36,7 +36,6 @@ class Resources:
     progress: Progress | None = None
     pool: Workers | None = None
     threads: Workers | None = None
-    cache: Path | None = None
 
     @property
     def for_measuring(self) -> dict[str, Any]:
@@ -68,11 +67,14 @@ class Resources:
             if self.scheduler is not None:
                 cluster = stack.enter_context(cluster_workers(self.scheduler, cache, cache))
             threads = stack.enter_context(thread_workers(min(count, _MOST_THREADS)))
-            yield replace(self, pool=cluster or threads, threads=threads, cache=cache)
+            yield replace(self, pool=cluster or threads, threads=threads)
 
     @property
     def here(self) -> Resources:
-        """The same for tasks too large to send. No two may share an array of geometries."""
+        """These resources with all tasks on threads of this process, for data too large to send.
+
+        Two tasks may not share an array of geometries, since Shapely locks it while it works.
+        """
         return replace(self, pool=self.threads)
 
     def start(self, function: Callable[..., _T], *arguments: Any) -> Future[_T]:

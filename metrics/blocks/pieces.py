@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from ..grid import Grid, grow
 from ..points.kernel import Predictors, summarise
 from ..points.returns import Returns, take_rows
-from ..points.shapes import area_shares, clip, group_by_label, in_polygon
+from ..points.shapes import clip, group_by_label, in_polygon
+from ..rasters.shares import area_shares
 from .cache import Arrays
 from .scene import Scene
 from .stands import NearStands

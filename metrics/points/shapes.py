@@ -57,17 +57,6 @@ def in_polygon(returns: Returns, window: Grid, geometry: Any) -> NDArray[np.bool
     return inside
 
 
-def area_shares(geometry: Any, grid: Grid) -> NDArray[np.float64]:
-    """The exact share of each cell of a grid that lies in a valid polygon.
-
-    >>> area_shares(shapely.Polygon([(0, 0), (4, 0), (0, 2)]), Grid(0, 2, 2, 3, 1)).tolist()
-    [[0.75, 0.25, 0.0]]
-    """
-    steps = np.zeros((grid.height, grid.width + 1))
-    _sweep(_edges(shapely.orient_polygons(geometry), grid) / grid.cell, steps)
-    return np.asarray(steps[:, :-1].cumsum(axis=1).clip(0, 1))
-
-
 def _edges(geometry: Any, grid: Grid) -> NDArray[np.float64]:
     """Both ends of each edge of some polygons, in metres east and south of a grid's corner."""
     single = isinstance(geometry, shapely.Polygon)
@@ -150,34 +139,6 @@ def _group(labels: NDArray[np.int32], rows: NDArray[np.int32], ends: NDArray[np.
         if labels[i] >= 0:
             rows[np.uint64(ends[np.uint32(labels[i])])] = i
             ends[np.uint32(labels[i])] += 1
-
-
-@compiled
-def _sweep(edges: NDArray[np.float64], steps: NDArray[np.float64]) -> None:
-    """Have each edge add the area east of it, or take it off, as steps from cell to cell."""
-    height, width = steps.shape[0], steps.shape[1] - 1
-    for k in range(len(edges)):
-        x0, y0, x1, y1 = edges[k, 0], edges[k, 1], edges[k, 2], edges[k, 3]
-        if y0 == y1:
-            continue
-        for row in range(max(math.floor(min(y0, y1)), 0), min(math.ceil(max(y0, y1)), height)):
-            start, end = min(max(y0, row), row + 1), min(max(y1, row), row + 1)
-            a, b = (
-                x0 + (start - y0) / (y1 - y0) * (x1 - x0),
-                x0 + (end - y0) / (y1 - y0) * (x1 - x0),
-            )
-            west, east = min(a, b), max(a, b)
-            left = west
-            while left < width:
-                column = max(math.floor(left), -1)
-                right = min(east, column + 1)
-                part = (end - start) * ((right - left) / (east - west) if east > west else 1)
-                beyond = (left + right) / 2 - column if column >= 0 else 1
-                steps[row, max(column, 0)] += part * (1 - beyond)
-                steps[row, column + 1] += part * beyond
-                if right >= east:
-                    break
-                left = right
 
 
 @compiled

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..grid import Grid
-from ..points.shapes import area_shares
 from .gaps import close
+from .shares import area_shares
 
 _RADII = range(2, 7)  # of the closing, in metres
 

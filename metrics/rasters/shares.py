@@ -1,8 +1,4 @@
-"""The exact share of each cell in each of many polygons, in NumPy alone.
-
-For one polygon at a time the compiled `area_shares` is eight times as fast. For thousands it is
-three times as slow, and it takes a second and 100 MB to load.
-"""
+"""The exact share of each cell of a grid in each of many polygons."""
 
 from itertools import pairwise
 from typing import Any
@@ -37,6 +33,18 @@ def ring_corners(polygons: Any) -> tuple[Floats, Turns]:
     turn = np.repeat(np.where(shapely.is_ccw(rings) == outer, 1, -1).astype(np.int8), sizes)
     turn[np.cumsum(sizes)[sizes > 0] - 1] = 0
     return shapely.get_coordinates(rings), turn
+
+
+def area_shares(geometry: Any, grid: Grid) -> Floats:
+    """The share of each cell of a grid that lies in one valid polygon.
+
+    >>> area_shares(shapely.Polygon([(0, 0), (4, 0), (0, 2)]), Grid(0, 2, 2, 3, 1)).tolist()
+    [[0.75, 0.25, 0.0]]
+    """
+    _, cell, share = cell_shares(np.array([geometry]), grid)
+    shares = np.zeros(grid.shape)
+    shares.flat[cell] = np.minimum(share, 1)
+    return shares
 
 
 def cell_shares(polygons: Any, grid: Grid) -> tuple[Ints, Ints, Floats]:

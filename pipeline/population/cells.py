@@ -11,13 +11,12 @@ import shapely
 
 from standwise.estimation.arrays import Ints, sum_by
 from standwise.metrics import Measurement
-from standwise.metrics.blocks import cache
 from standwise.metrics.grid import Grid
 from standwise.metrics.rasters.footprints import Footprints
 
 from ..inputs.sample import LEAST_COVERAGE
 from ..resources import Resources
-from .overlay import by_centres, kept_overlay
+from .overlay import by_centres, overlay
 from .store import Store, UnitBlock
 from .survey import Survey
 
@@ -35,24 +34,20 @@ def gather_cells(
     trees = [shapely.STRtree(o) for o in (stands.forest, stands.exclusive) if o is not None]
     covered, weighting = np.zeros((2, len(stands))), survey.project.grid.weighting
     metrics = [n for n in dict.fromkeys([*columns, *layers.requires]) if n not in layers.names]
-    folder, used = (resources.cache or scratch).absolute() / "overlay", set[str]()
-    folder.mkdir(exist_ok=True)
     cells = replace(survey.measurement, _segments=(), _cuts=None)  # which tasks need not carry
 
     def tasks() -> Iterator[tuple[Any, ...]]:
         for grid in resources.steps("Weighting cells", list(cells.grid.windows(WINDOW))):
             found = [np.sort(tree.query(shapely.box(*grid.bounds))) for tree in trees]
-            near = [(own, tree.geometries[own]) for own, tree in zip(found, trees, strict=True)]
+            near = [(rows, tree.geometries[rows]) for rows, tree in zip(found, trees, strict=True)]
             if masked or len(found[0]):
-                yield cells, grid, metrics, near, masked, folder
+                yield cells, grid, metrics, near, masked
 
     def blocks() -> Iterator[UnitBlock]:
-        for block, files in resources.map(_block, tasks()):
-            used.update(files)
+        for block in resources.map(_block, tasks()):
             if block is not None:
-                covered[:] += [sum_by(own.stand, own.area, len(stands)) for own in block.pairs]
+                covered[:] += [sum_by(p.stand, p.area, len(stands)) for p in block.pairs]
                 yield _finished(survey, block, columns, trees)
-        cache.prune(folder, used)
 
     return Store.keep(blocks(), scratch, covered, "area" if weighting == "pieces" else weighting)
 
@@ -63,22 +58,20 @@ def _block(
     metrics: Sequence[str],
     near: Sequence[tuple[Ints, Any]],
     masked: bool,
-    folder: Path,
-) -> tuple[UnitBlock | None, list[str]]:
-    """A window's cells in the stands `near` it, and the files that keep their overlays."""
-    overlays, files = [], []
+) -> UnitBlock | None:
+    """A window's cells in the stands `near` it; None if it has none."""
+    overlays = []
     for stands, outlines in near:
-        pairs, file = kept_overlay(grid, outlines, folder)
+        pairs = overlay(grid, outlines)
         overlays.append(replace(pairs, stand=stands[pairs.stand]))
-        files.append(file)
     if not masked and not len(overlays[0].unit):
-        return None, files
+        return None
     bands = {name: band.ravel() for name, band in cells.read(grid, metrics).items()}
     usable = (bands["coverage"] >= LEAST_COVERAGE) & (bands["forest_fraction"] > 0)
     owner = overlays[-1].owners(len(usable))
     place = np.flatnonzero(usable if masked else usable & (owner >= 0))
     if not len(place):
-        return None, files
+        return None
 
     if len(place) < len(usable):
         row = np.full(len(usable), -1, np.intp)
@@ -92,7 +85,7 @@ def _block(
     data = pd.DataFrame({name: bands[name] for name in metrics}, range(len(place)), copy=False)
     measured = bands["forest_fraction"].astype(np.float64) * grid.cell**2
     both = overlays[0], overlays[-1]
-    return UnitBlock(data, coords, measured, owner, both, None, grid, place), files
+    return UnitBlock(data, coords, measured, owner, both, None, grid, place)
 
 
 def _finished(

@@ -1,21 +1,14 @@
 """The exact area that each cell has in each stand."""
 
-import hashlib
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
 from standwise.estimation.arrays import Bools, Floats, Ints
-from standwise.metrics.blocks import cache
-from standwise.metrics.blocks.plan import code_version
-from standwise.metrics.errors import DeliveryError
 from standwise.metrics.grid import Grid
 from standwise.metrics.rasters.shares import cell_shares
-from standwise.metrics.sources.files import digest
 
 _SLIVER = 1e-7  # of a cell: what rounding leaves where an outline follows a cell's edge
 _NUDGE = 1e-6  # m; a centre on a border belongs to what lies east and south of it
@@ -61,26 +54,6 @@ def overlay(window: Grid, outlines: Any) -> Overlay:
     # Single precision hides the order of the sums, so that two halves of a cell are equal.
     area = share.astype(np.float32).astype(np.float64) * window.cell**2
     return Overlay(cell, stand, area).take(share > _SLIVER)
-
-
-def kept_overlay(window: Grid, outlines: Any, folder: Path) -> tuple[Overlay, str]:
-    """The `overlay`, from `folder` if an earlier run has left it there; and the name of its file.
-
-    That name is made of all that the overlay depends on: the cells, the outlines and the release.
-    """
-    marks = hashlib.sha256(shapely.get_coordinates(outlines).data)
-    marks.update(shapely.get_num_coordinates(outlines).data)
-    marks.update(shapely.area(outlines).data)
-    key = digest(code_version(), window.bounds, window.shape, marks.hexdigest())
-    path = folder / f"{key}.npz"
-    with suppress(DeliveryError):  # absent or damaged
-        unit, counts, share = cache.load(path, ["unit", "counts", "share"]).values()
-        stand, area = np.repeat(np.arange(len(counts)), counts), share.astype(np.float64)
-        return Overlay(unit.astype(np.intp), stand, area * window.cell**2), path.name
-    pairs = overlay(window, outlines)
-    unit, share = pairs.unit.astype(np.int32), (pairs.area / window.cell**2).astype(np.float32)
-    cache.save(path, {}, {"unit": unit, "counts": np.bincount(pairs.stand), "share": share})
-    return pairs, path.name
 
 
 def by_centres(pairs: Overlay, x: Floats, y: Floats, outlines: Any, cell: float) -> Overlay:

@@ -17,7 +17,7 @@ from standwise.pipeline.fitting.inventory import take_inventory
 from standwise.pipeline.fitting.means import LEARNED, in_no_stand
 from standwise.pipeline.inputs.load import load_inputs
 from standwise.pipeline.inputs.survey_plan import plan_survey
-from standwise.pipeline.population import cells, overlay
+from standwise.pipeline.population import cells
 from standwise.pipeline.population.survey import take_survey
 from standwise.pipeline.project.loading import load_project
 from standwise.pipeline.resources import Resources
@@ -116,7 +116,7 @@ def inventory(project, cache):
     """A run without the time that its outputs take."""
     plan = plan_survey(load_inputs(load_project(project)))
     survey = take_survey(plan, cache, Resources(1))
-    return take_inventory(survey, project.parent, Resources(1, cache=cache))
+    return take_inventory(survey, project.parent, Resources(1))
 
 
 def test_a_rerun_after_each_change_equals_a_first_run(project, tmp_path):
@@ -129,24 +129,17 @@ def test_a_rerun_after_each_change_equals_a_first_run(project, tmp_path):
         pd.testing.assert_frame_equal(again, before, check_exact=True)
 
 
-def test_a_rerun_lays_only_changed_stands_over_the_cells(project, monkeypatch):
-    outcome(project)
-    laid, lay = [], overlay.overlay
-    monkeypatch.setattr(overlay, "overlay", lambda *task: laid.append(task[0]) or lay(*task))
+def test_a_rerun_with_other_stands_reads_no_metrics_again(project, monkeypatch):
+    first = outcome(project)
     monkeypatch.setattr(ready_made, "_read", None)
-    replace_text(project.parent, " + wet", "")
-    outcome(project)
-    assert not laid
     write_stands(project.parent, strips((0, 57, 105, 192)))
-    outcome(project)
-    assert [window.west for window in laid] == [WEST, WEST]
-    assert len(list(project.parent.glob("results/.standwise/cache/overlay/*"))) == 4
+    assert not outcome(project)[0].equals(first[0])
 
 
 def test_damaged_working_files_are_made_anew(project):
     first = outcome(project)
     kept = sorted(project.parent.glob("results/.standwise/cache/*/*.npz"))
-    assert len(kept) == 5
+    assert len(kept) == 1
     for number, path in enumerate(kept):
         content = bytearray(path.read_bytes())
         content[content.rindex(b"NUMPY") + 130] ^= 1

@@ -22,7 +22,6 @@ from standwise.metrics.points.kernel import (
 )
 from standwise.metrics.points.returns import TICKS
 from standwise.metrics.points.shapes import (
-    area_shares,
     cell_boxes,
     forest_parts,
     in_polygon,
@@ -30,6 +29,7 @@ from standwise.metrics.points.shapes import (
 )
 from standwise.metrics.rasters.coverage import Coverage
 from standwise.metrics.rasters.gaps import dilate, fill_gaps
+from standwise.metrics.rasters.shares import area_shares
 from standwise.metrics.terrain.delaunay import triangulate
 from standwise.metrics.terrain.surface import Terrain
 
