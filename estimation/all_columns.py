@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,13 @@ from standwise.common.wording import listing
 from .arrays import Ints, column, positions
 from .errors import EstimationError
 from .formulas.expression import quoted
-from .formulas.formula import Formula, parse_formula
+from .formulas.formula import parse_formula
 from .intake import Columns, make_problem
 from .methods import AREA_LEVEL, UNIT_LEVEL
 from .models.learning.features import MARGIN
 from .models.learning.learn import learn_blend
 from .models.learning.learned import Learned
-from .models.learning.refits import jackknife_deviations
-from .problem import Problem
+from .models.mean import MeanFunction
 from .result import Estimates
 
 FAR_BEYOND = 0.05
@@ -36,49 +35,18 @@ _COUNTS = re.compile(r"n|r_\d")
 _PLACES = re.compile(r"easting|northing|lon|long|longitude|lat|latitude|geometry", re.IGNORECASE)
 
 
-@dataclass(frozen=True, eq=False)
-class LearntTables:
-    """The tables with the blend as a column, and the formula that reads it."""
+def as_learnt(result: Estimates, mean: MeanFunction, formula: str) -> Estimates:
+    """The result under the user's `formula`, with a predictor that takes the user's columns."""
+    assert mean.learned is not None
+    inner, accuracy = result.predictor, mean.learned.accuracy
 
-    sample: pd.DataFrame
-    cells: pd.DataFrame | None
-    formula: str
-    column: str = ""
-    learned: Learned | None = None
-    notes: tuple[Note, ...] = ()
+    def predictor(units: pd.DataFrame, area: Ints) -> pd.DataFrame:
+        assert inner is not None
+        return inner(mean.add(units, area), area)
 
-    @property
-    def leading(self) -> Formula:
-        """A formula of the two main predictors.
-
-        The prior is learnt from these, as the covariate differs between stands by their folds.
-        """
-        names = self.learned.importance.index[:2] if self.learned else ()
-        response = quoted(parse_formula(self.formula).response)
-        return parse_formula(f"{response} ~ {' + '.join(map(quoted, names)) or '1'}")
-
-    def completed(self, problem: Problem, method: str) -> Problem:
-        """The problem with the learned mean's floor, and what its groups' errors need."""
-        if self.learned is None:
-            return problem
-        problem = replace(problem, nonnegative=self.learned.nonnegative)
-        if method not in UNIT_LEVEL or problem.population is None or not problem.levels:
-            return problem
-        return replace(problem, refits=jackknife_deviations(self.learned, problem.population))
-
-    def described(self, result: Estimates, formula: str) -> Estimates:
-        """The result under the user's `formula`, with a predictor that takes the user's columns."""
-        if self.learned is None:
-            return result
-        learned, inner = self.learned, result.predictor
-
-        def predictor(units: pd.DataFrame, area: Ints) -> pd.DataFrame:
-            assert inner is not None
-            return inner(units.assign(**{self.column: learned.predict(units, area)}), area)
-
-        accuracy = {"cv_rmse": self.learned.accuracy.rmse, "cv_r2": self.learned.accuracy.r2}
-        fit = replace(result.fit, formula=formula, parameters={**result.fit.parameters, **accuracy})
-        return Estimates(result.table, fit, inner and predictor).noting(*self.notes)
+    parameters = {**result.fit.parameters, "cv_rmse": accuracy.rmse, "cv_r2": accuracy.r2}
+    fit = replace(result.fit, formula=formula, parameters=parameters)
+    return Estimates(result.table, fit, inner and predictor).noting(*mean.notes)
 
 
 def learn_on_tables(
@@ -91,11 +59,12 @@ def learn_on_tables(
     cells: pd.DataFrame | None,
     means: pd.DataFrame | None,
     seed: int,
-) -> LearntTables:
-    """Learn from the columns that the field plots share with the cells or the first phase."""
+) -> tuple[MeanFunction, pd.DataFrame, pd.DataFrame | None]:
+    """Learn from the columns that the field plots share with the cells or the first phase.
+
+    Returns the mean, and the sample and the cells with its covariate.
+    """
     mean_alone = f"{quoted(response)} ~ 1"
-    if method == "direct":
-        return LearntTables(sample, cells, mean_alone)
     _require_single_units(response, method, reduced_formula, cells, means)
     problem, _ = make_problem(
         sample, mean_alone, columns, reduced_formula=reduced_formula, cells=cells, need_sizes=False
@@ -145,7 +114,8 @@ def learn_on_tables(
     used = listing((p.name for p in learned.blend.predictors), limit=60)
     text = f"{response} is learnt from {used}. {left_out}Cross-validated: {learned.accuracy}."
     notes = (Note("learnt-from", text), *learned.notes, *_far_beyond(learned, others))
-    return LearntTables(sample.assign(**{name: covariate}), cells, formula, name, learned, notes)
+    mean = MeanFunction(parse_formula(formula), None, learned, notes, name)
+    return mean, sample.assign(**{name: covariate}), cells
 
 
 def _written(name: str, sample: pd.DataFrame) -> str:
@@ -213,12 +183,13 @@ def _counts_rows(values: pd.Series) -> bool:
 
 
 def _far_beyond(learned: Learned, units: pd.DataFrame) -> list[Note]:
-    far = learned.known.excess(units) > MARGIN
+    known = learned.predictor_range
+    far = known.excess(units) > MARGIN
     if far.mean() <= FAR_BEYOND:
         return []
     message = (
         f"{far.mean():.0%} of the units lie far outside the plots' range of "
-        f"{listing([*learned.known.limits, *learned.known.classes])}. No plot confirms their "
+        f"{listing([*known.limits, *known.classes])}. No plot confirms their "
         "predictions or errors. Check that both tables use the same units of measurement."
     )
     return [Note("far-beyond-plots", message, int(far.sum()), warning=True)]

@@ -10,6 +10,7 @@ from standwise.common.notes import Note
 
 from .budget import AreaErrors
 from .errors import EstimationError
+from .formulas.expression import quoted
 from .formulas.formula import parse_formula
 from .intake import Columns, make_problem
 from .methods import AREA_LEVEL, DESIGN_BASED, UNIT_LEVEL, Options, check_options
@@ -121,11 +122,13 @@ def estimate(
             "size names a column of the means, or of a sample with one row per area and its "
             "sampling variance. Give means, or drop it."
         )
-    learnt = None
-    if (parsed := parse_formula(formula)).learnt:
-        from .all_columns import learn_on_tables
+    mean, terms = None, formula
+    if (parsed := parse_formula(formula)).learnt and method == "direct":
+        terms = f"{quoted(parsed.response)} ~ 1"
+    elif parsed.learnt:
+        from .all_columns import as_learnt, learn_on_tables
 
-        learnt = learn_on_tables(
+        mean, sample, cells = learn_on_tables(
             sample,
             parsed.response,
             columns,
@@ -135,24 +138,27 @@ def estimate(
             means=means,
             seed=seed,
         )
-        sample, cells = learnt.sample, learnt.cells
-        options = options if k is not None else replace(options, k="auto")
+        terms, options = mean.formula.text, options if k is not None else replace(options, k="auto")
     problem, omissions = make_problem(
         sample,
-        learnt.formula if learnt else formula,
+        terms,
         columns,
         reduced_formula=reduced_formula,
         cells=cells,
         means=means,
         need_sizes=method not in DESIGN_BASED,
     )
-    if learnt:
-        problem = learnt.completed(problem, method)
+    if mean is not None:
+        problem = replace(problem, nonnegative=mean.nonnegative)
+        if method in UNIT_LEVEL and problem.population is not None and problem.levels:
+            problem = replace(problem, refits=mean.refits(problem.population))
     if options.prior == "auto" and cells is not None:
         from .unit.canopy import learn_from_table
 
-        main = replace(problem, formula=learnt.leading) if learnt else problem
-        taken = {*columns.names, *(problem.formula.columns if learnt else ())}
+        main, taken = problem, {*columns.names, *problem.formula.columns}
+        if mean is not None:
+            text = f"{quoted(parsed.response)} ~ {' + '.join(map(quoted, mean.main)) or '1'}"
+            main = replace(problem, formula=parse_formula(text))
         problem = replace(problem, canopy=learn_from_table(main, cells, taken))
     result = omissions.added_to(solve(problem, method, options))
     if columns.parts:
@@ -162,7 +168,7 @@ def estimate(
         others = cells if means is None else means
         result = with_parts(result, problem, columns, others, each, seed=seed)
     unused = _unused(method, columns, options, reduced=reduced_formula is not None)
-    return (learnt.described(result, formula) if learnt else result).noting(*unused)
+    return (as_learnt(result, mean, formula) if mean else result).noting(*unused)
 
 
 def solve(problem: Problem, method: str, options: Options) -> Estimates:

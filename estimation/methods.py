@@ -65,9 +65,11 @@ class Options:
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
         """The options among `values`, which may be spelled as on the command line."""
-        own = {f.name: values[f.name] for f in fields(cls) if values.get(f.name) is not None}
+        given = {f.name: values[f.name] for f in fields(cls) if values.get(f.name) is not None}
         readers: dict[str, Any] = {"k": str, "b": str, "prior": _prior, "varying": names}
-        return cls(**own | {key: read(own[key]) for key, read in readers.items() if key in own})
+        return cls(
+            **given | {key: read(given[key]) for key, read in readers.items() if key in given}
+        )
 
     def __post_init__(self) -> None:
         for option in fields(self):

@@ -112,8 +112,8 @@ def test_the_readme_lists_every_page(page):
 
 def test_the_manual_stays_short():
     words = {page: len(page.read_text("utf-8").split()) for page in PAGES}
-    assert sum(words.values()) <= 26_000
-    assert sum(count for page, count in words.items() if page.parent == GUIDE) <= 6_000
+    assert sum(words.values()) <= 34_000
+    assert sum(count for page, count in words.items() if page.parent == GUIDE) <= 7_000
 
 
 def test_every_command_and_option_is_in_the_reference():

@@ -5,7 +5,7 @@ from .diagnostics import Diagnostics, diagnose
 from .extrapolation import PredictorRange
 from .folds import Accuracy
 from .learning.blend import Blend
-from .learning.learn import PlotParts, learn_blend
+from .learning.learn import learn_blend
 from .learning.learned import Learned
 from .selection import Selection, select_formula
 
@@ -15,7 +15,6 @@ __all__ = [
     "Calibration",
     "Diagnostics",
     "Learned",
-    "PlotParts",
     "PredictorRange",
     "Selection",
     "calibrate",

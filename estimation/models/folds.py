@@ -135,7 +135,7 @@ def assign_folds(clusters: Ints, *, seed: int = 0) -> Ints:
     return np.asarray(assigned[clusters], dtype=np.intp)
 
 
-def deal_linked(clusters: Ints, plots: Ints, stands: Ints, *, seed: int = 0) -> tuple[Ints, int]:
+def linked_folds(clusters: Ints, plots: Ints, stands: Ints, *, seed: int = 0) -> tuple[Ints, int]:
     """Assign the plots to ten even folds, keeping those of a cluster or a stand together.
 
     `plots` and `stands` list pairs; a stand of -1 is none. Clusters that span stands can chain
@@ -146,7 +146,7 @@ def deal_linked(clusters: Ints, plots: Ints, stands: Ints, *, seed: int = 0) -> 
     Examples
     --------
     >>> stands = np.arange(1, 61) // 2
-    >>> folds, groups = deal_linked(np.arange(60), np.arange(60), stands)
+    >>> folds, groups = linked_folds(np.arange(60), np.arange(60), stands)
     >>> groups, bool((folds[1:-1:2] == folds[2::2]).all())
     (31, True)
     """

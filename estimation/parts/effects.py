@@ -1,7 +1,8 @@
 """How far each stand's shares lie from those predicted, by the unit-level model.
 
-On a plot, (share − π) / b = μ + v + e, where π is the predicted share, corrected by a slope, and b
-is how a share varies there. The stand effect v and the residual e are those of ``unit-bayes``.
+On a plot with the predicted share π, the deviation (share − π)·r/b is μ + s·(π − π̄)/b + v + e. Here
+r is the plot's measured stock over the predicted one, b is the scale of a share's residual, and s
+corrects the slope on π. The stand effect v and the residual e are those of ``unit-bayes``.
 """
 
 from collections.abc import Callable
@@ -24,13 +25,13 @@ from .stand_shares import StandShares
 
 _LEAST_STOCK = 0.15
 """This share of the mean is added to both sides of a ratio of stocks."""
-_FIRMNESS = 4.0
-"""Of the prior: less than for the whole, since the canopy shows less of how parts differ."""
+_CONCENTRATION = 4.0
+"""α + β of the stand share's prior: less than the whole's, as the canopy shows less of parts."""
 _POWERS, _POWER_SPREADS = np.array([0.0, 1.2]), np.array([0.5, 0.3])
 """The normal prior of the powers of the stock and of `spread` that make up b."""
 _STEPS = np.mgrid[-3:3.1:0.5, -3:3.1:0.5].reshape(2, -1).T
 _SLOPE_SPREAD = 0.3
-"""Of the slope's normal prior."""
+"""The standard deviation of the normal prior of s."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ def stand_effects(
         The prior mean of the whole's stand share.
     """
     count, parts, pieces = len(problem.areas), plots.values.shape[1], plots.pieces
-    prior = _FIRMNESS * canopy_share, _FIRMNESS * (1 - canopy_share)
+    prior = _CONCENTRATION * canopy_share, _CONCENTRATION * (1 - canopy_share)
     area, ones = problem.area[plots.rows], np.ones(len(plots.values))
     cluster = None if problem.cluster is None else pd.factorize(problem.cluster[plots.rows])[0]
     points = None if problem.coords is None else problem.coords[plots.rows]
@@ -80,14 +81,14 @@ def stand_effects(
     observed, amounts = plots.values.sum(axis=1), positive(whole)
     least = _LEAST_STOCK * observed.mean()
     stock = on_plots.stock + least
-    surplus = (observed + least) / stock
-    stand_surplus = np.nan_to_num((np.maximum(whole, 0) + least) / (stands.stock + least), nan=1.0)
+    ratio = (observed + least) / stock
+    stand_ratio = np.nan_to_num((np.maximum(whole, 0) + least) / (stands.stock + least), nan=1.0)
     stand_stock = np.nan_to_num(stands.stock + least, nan=stock.mean())
     stand_stock = stand_stock.clip(stock.min(), stock.max())
-    estimated = np.append(stand_surplus, 1.0)[pieces.area] * pieces.share
+    estimated = np.append(stand_ratio, 1.0)[pieces.area] * pieces.share
     estimated = sum_by(pieces.plot, estimated, len(stock))
 
-    (leads, shifts), correlations = np.zeros((2, count, parts)), np.zeros(parts)
+    (trends, shifts), correlations = np.zeros((2, count, parts)), np.zeros(parts)
     variances = np.zeros((count + sum(len(level.labels) for level in problem.levels), parts))
     scales, plot_shifts = np.ones(plots.values.shape), np.zeros(plots.values.shape)
     fits: dict[int, EffectFit] = {}
@@ -96,31 +97,31 @@ def stand_effects(
         if np.ptp(shares) < 1e-9:
             continue
         predicted, sizes = on_plots.predicted[:, part], [stock, on_plots.spread[:, part]]
-        deviation = (shares - predicted) * surplus
+        deviation = (shares - predicted) * ratio
         scaling = _scaling(deviation, np.array(sizes))
         b, stand_b = scaling(sizes), scaling([stand_stock, stands.spread[:, part]])
-        deviation, scale = deviation / b, stand_b / stand_surplus
-        lead = (predicted - predicted.mean()) / b
-        slope = _slope(deviation, lead, area)
-        deviation -= slope * lead
-        own = Plots.build(
+        deviation, scale = deviation / b, stand_b / stand_ratio
+        regressor = (predicted - predicted.mean()) / b
+        slope = _slope(deviation, regressor, area)
+        deviation -= slope * regressor
+        sample = Plots.build(
             ones[:, None],
             deviation,
             area,
             cluster=cluster,
             points=points,
-            parts=pieces,
+            pieces=pieces,
             count=count,
         )
-        kinds = kinds or _variants(own, stands.centres)
-        model = fit_model(own, ones, "unit-bayes", choices=kinds, prior=prior)
+        kinds = kinds or _variants(sample, stands.centres)
+        model = fit_model(sample, ones, "unit-bayes", choices=kinds, prior=prior)
         fits[part] = EffectFit(
             FittedModel.of(model), model.residual_variance * stands.residual, scale
         )
-        leads[:, part] = slope * (stands.predicted[:, part] - predicted.mean()) / stand_b
+        trends[:, part] = slope * (stands.predicted[:, part] - predicted.mean()) / stand_b
         scales[:, part] = b / estimated
-        plot_shifts[:, part] = deviation - scaled_residuals(model).residual + slope * lead
-        correlations[part] = _correlation(deviation, surplus, stock)
+        plot_shifts[:, part] = deviation - scaled_residuals(model).residual + slope * regressor
+        correlations[part] = _correlation(deviation, ratio, stock)
 
     fitted = normalised(on_plots.predicted + plot_shifts * scales, on_plots.predicted)
     wholes = np.maximum(stock * estimated - least, on_plots.stock / 10)
@@ -130,7 +131,7 @@ def stand_effects(
         means, variances[:, part] = fit.of_groups(
             np.arange(count), 1.0, amounts, problem.all_levels
         )
-        shifts[:, part] = (leads[:, part] + means[:count] + steps[part]) * fit.scale
+        shifts[:, part] = (trends[:, part] + means[:count] + steps[part]) * fit.scale
     return StandEffects(shifts, variances, correlations, tuple(map(fits.get, range(parts))))
 
 
@@ -169,7 +170,7 @@ def _levelling(
 
 
 def _scaling(deviations: Floats, sizes: Floats) -> Callable[[ArrayLike], Floats]:
-    """b as a product of powers of the stock and of `spread`, the rows of `sizes`.
+    """Fit b as a product of powers of the stock and of `spread`, the rows of `sizes`.
 
     The share of thin trees is surer in a high stock. That of thick ones hardly varies where none
     are predicted, and far more than a binomial share where some are.
@@ -183,29 +184,32 @@ def _scaling(deviations: Floats, sizes: Floats) -> Callable[[ArrayLike], Floats]
     return lambda sizes: np.asarray(np.exp(power @ (np.log(sizes) - centre)))
 
 
-def _slope(deviations: Floats, lead: Floats, stand: Ints) -> float:
+def _slope(deviations: Floats, regressor: Floats, stand: Ints) -> float:
     """How the deviations follow the predicted share, by generalised least squares with a prior.
 
     Trees pull all shares towards the mean, which gives a slope above 0. Predictions that differ
     within a pure stand are noise, which gives one below 0.
     """
     group = np.where(stand >= 0, stand, stand.max() + 1 + np.arange(len(stand)))
-    columns = np.column_stack([np.ones(len(lead)), lead, deviations - deviations.mean()])
-    sums, own = sum_by(group, columns, group.max() + 1)[group], columns[:, 2]
+    columns = np.column_stack([np.ones(len(regressor)), regressor, deviations - deviations.mean()])
+    sums, centred = sum_by(group, columns, group.max() + 1)[group], columns[:, 2]
     size = sums[:, 0]
-    # The correlation within stands, from pairs of plots and ten made-up ones.
-    alike = own @ (sums[:, 2] - own) / max(float(own.var()), 1e-300)
-    rho = np.clip((alike + 10 * 0.4) / ((size - 1).sum() + 10), 0, 0.8)
+    # The correlation within stands, from pairs of plots and a prior of 0.4 that is worth five.
+    products = centred @ (sums[:, 2] - centred) / max(float(centred.var()), 1e-300)
+    rho = np.clip((products + 10 * 0.4) / ((size - 1).sum() + 10), 0, 0.8)
     taken = 1 - np.sqrt((1 - rho) / (1 - rho + size * rho))
     ones, x, y = (columns - sums * (taken / size)[:, None]).T
     x, y = (each - ones * (ones @ each) / (ones @ ones) for each in (x, y))
     return float(x @ y / (x @ x + y.var() / _SLOPE_SPREAD**2 + 1e-300))
 
 
-def _correlation(deviations: Floats, surplus: Floats, weights: Floats) -> float:
-    """Where the whole is more than predicted, thick trees make up more of it and thin ones less."""
-    if np.ptp(surplus) < 1e-9:
+def _correlation(deviations: Floats, ratio: Floats, weights: Floats) -> float:
+    """The correlation of a share's error with the whole's, shrunk by n/(n + 10).
+
+    Where the whole is more than predicted, thick trees make up more of it and thin ones less.
+    """
+    if np.ptp(ratio) < 1e-9:
         return 0.0
-    covariance = np.cov(deviations, surplus, aweights=weights)
+    covariance = np.cov(deviations, ratio, aweights=weights)
     found = covariance[0, 1] / np.sqrt(max(covariance[0, 0] * covariance[1, 1], 1e-300))
-    return float(found * len(surplus) / (len(surplus) + 10))  # few plots show little
+    return float(found * len(ratio) / (len(ratio) + 10))

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..models.learning.features import Scaling, fenced
+from ..models.learning.features import Scaling, winsorised
 
 _AXES = 24
 _MOST = 0.75
 _PENALTIES = 10.0, 2.0, 0.5, 0.15, 0.05, 0.015, 0.004
-"""Beside plots of mean weight 1, and features of total variance 1."""
+"""The ridge penalties to try, for plots of mean weight 1 and features of total variance 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class ShareLogit:
     coefficients
         Fitted without each fold, and last to all plots: (folds + 1, 1 + components, parts).
     weight
-        What it counts in a blend. That grows with the variance that it explains out of fold.
+        Its weight beside the trees: min(1.5·R², 0.75), with the out-of-fold R².
     """
 
     scaling: Scaling
@@ -36,11 +36,11 @@ class ShareLogit:
     def fit(cls, x: Floats, shares: Floats, weights: Floats, fold: Ints) -> "ShareLogit":
         """Lower the penalty for as long as the folds are predicted better."""
         none = np.empty(0, np.intp)
-        x = fenced(x, none)[0]
+        x = winsorised(x, none)[0]
         scaling = Scaling.of(x, none)
         z = scaling.standardise(x)[0]
         covariance = z.T @ z / len(z)
-        # Thirty height metrics that say one thing must not drown the one layer that says another.
+        # Weighting by (Σr²)^(−¼) keeps thirty correlated height metrics from swamping one layer.
         damping = ((covariance**2).sum(axis=0) + 1e-9) ** -0.25
         variances, axes = np.linalg.eigh(covariance * np.outer(damping, damping))
         axes = damping[:, None] * axes[:, -_AXES:] / np.sqrt(variances[-_AXES:].sum() + 1e-9)

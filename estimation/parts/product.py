@@ -74,9 +74,9 @@ class ShareFit:
     plots: int
 
     def times(
-        self, whole: pd.DataFrame, own: Floats, variances: Floats, levels: tuple[Level, ...]
+        self, whole: pd.DataFrame, stands: Floats, variances: Floats, levels: tuple[Level, ...]
     ) -> Figures:
-        """The parts in each row of `whole`: stands with the shares `own`, and then their groups.
+        """The parts in each row of `whole`: stands with these shares, and then their groups.
 
         W·S has the variance W²·V(S) + S²·V(W) + V(S)·V(W) + 2·W·S·Cov(W, S). A group's share is
         that of its stands' total, so that totals add up across levels.
@@ -85,24 +85,24 @@ class ShareFit:
             whole[name].to_numpy(np.float64)[:, None]
             for name in ("estimate", "se", "ci_low", "ci_high")
         )
-        stock, squares = positive(w[: len(own), 0]), np.nan_to_num(se[: len(own)]) ** 2
-        shares, mixing = [own], [np.zeros(own.shape)]
+        stock, squares = positive(w[: len(stands), 0]), np.nan_to_num(se[: len(stands)]) ** 2
+        shares, mixing = [stands], [np.zeros(stands.shape)]
         for level in levels:
-            shares.append(weighted(level, stock).mean(own))
+            shares.append(weighted(level, stock).mean(stands))
             # An error in one stand's whole also shifts the group's mixture.
-            apart = np.nan_to_num(own - shares[-1][level.codes])
+            apart = np.nan_to_num(stands - shares[-1][level.codes])
             mixing.append(level.mean(squares * apart**2, power=2))
         share, mixed = np.vstack(shares), np.vstack(mixing)
 
         w = np.maximum(w, 0)
         estimate, size = w * share, np.hypot(w, se)
-        error = _joined(size * np.sqrt(variances), share * se, self.correlations, mixed)
+        error = _se_of_sum(size * np.sqrt(variances), share * se, self.correlations, mixed)
         t = float(t_quantile(self.plots - 1))
         # A part whose share may be 0 may itself be 0, however the two errors offset each other.
         along = np.maximum(self.correlations, 0)
         below, above = _reach(share, variances, t)
-        down = _joined(w * below, share * (w - low), along, t**2 * mixed)
-        up = _joined(size * above, share * (high - w), along, t**2 * mixed)
+        down = _se_of_sum(w * below, share * (w - low), along, t**2 * mixed)
+        up = _se_of_sum(size * above, share * (high - w), along, t**2 * mixed)
         top = np.minimum(estimate + up, np.maximum(high, w))
         return {
             "estimate": estimate,
@@ -125,9 +125,9 @@ class ShareFit:
         """
         count, stock = len(stand), positive(whole["estimate"].to_numpy()[: len(stand)])
         variances = np.zeros((len(whole), len(self.least)))
-        for part, own in enumerate(self.effects):
-            if own is not None:
-                variances[count:, part] = own.of_groups(stand, fraction, stock, (areas,))[1]
+        for part, fit in enumerate(self.effects):
+            if fit is not None:
+                variances[count:, part] = fit.of_groups(stand, fraction, stock, (areas,))[1]
         shares = normalised(self.shares[stand] + shift, self.shares[stand])
         figures = self.times(whole, shares, np.maximum(variances, self.least), (areas,))
         return {name: values[count:] for name, values in figures.items()}
@@ -158,8 +158,8 @@ def positive(estimates: Floats) -> Floats:
     return np.maximum(np.nan_to_num(estimates), 1e-30)
 
 
-def _joined(first: Floats, second: Floats, correlation: Floats, rest: Floats) -> Floats:
-    """The error of a sum of two correlated errors, and a further one of variance `rest`."""
+def _se_of_sum(first: Floats, second: Floats, correlation: Floats, rest: Floats) -> Floats:
+    """The standard error of a sum: √(first² + second² + 2·correlation·first·second + rest)."""
     return np.sqrt(first**2 + second**2 + 2 * correlation * first * second + rest)
 
 

@@ -11,7 +11,7 @@ from standwise.common.wording import counted, listing
 from ..arrays import Bools, Floats, Ints, numeric, sum_by
 from ..errors import EstimationError
 from ..formulas.formula import Design
-from ..models.folds import deal_linked
+from ..models.folds import linked_folds
 from ..problem import PlotShares, Problem
 from .shares import FOLDS
 
@@ -58,7 +58,7 @@ def checked_parts(table: pd.DataFrame, whole: str, names: Sequence[str]) -> Floa
 
 @dataclass(frozen=True, eq=False)
 class StockLine:
-    """The whole by least squares on its formula. It only says how much a unit's shares count."""
+    """The whole's least-squares prediction, which weights the units' shares within a stand."""
 
     design: Design
     coefficients: Floats
@@ -132,7 +132,7 @@ class StockedPlots:
         by_stand = len(np.unique(home[home >= 0])) >= FOLDS
         cluster = np.arange(n) if problem.cluster is None else problem.cluster[rows]
         groups = np.where(by_stand & (home >= 0), home, count + cluster)
-        fold = deal_linked(groups, np.arange(n), cluster, seed=seed)[0] % FOLDS
+        fold = linked_folds(groups, np.arange(n), cluster, seed=seed)[0] % FOLDS
         fold = np.unique(fold, return_inverse=True)[1]
         stand_fold = np.full(count + 1, -1)
         if by_stand:

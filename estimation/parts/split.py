@@ -1,7 +1,7 @@
 """Splitting the estimates of a whole into its parts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from .stand_shares import StandShares, spread
 
 FEW_PLOTS = 6
 _SCARCE = 10
+"""A part is scarce where its effective number of plots, (Σy)²/Σy², is lower."""
+_SLIVER = 0.3
+"""Smaller pieces of plots would fill the trees' leaves with copies of one plot."""
 WEAK = 0.15
 """Predictors that explain less of the variance of a part's share hardly predict it."""
 
@@ -34,10 +37,12 @@ class Split:
     Attributes
     ----------
     fold
-        The trees that predict each stand, and last those for units in none. A stand's own plots
-        act through its effect, so its trees have not seen them.
+        The fold whose fit predicts each stand, and last the units in none; -1 for the fit to all
+        plots. A stand's own plots act through its effect, so its fit is without them.
     plot_fold
-        The trees that have not seen each row of the sample; -1 where none has.
+        The fold of each row of the sample; -1 for one without shares.
+    synthetic
+        Each stand's shares from its predictors alone.
     effects
         For each stand, how far its shares lie from those predicted, in units of `spread`.
     variances
@@ -45,13 +50,15 @@ class Split:
     held
         The number of plots that hold each part.
     skill
-        How much of the variance of the plots' shares is explained, out of fold.
+        The out-of-fold R² of the plots' shares.
     """
 
     names: tuple[str, ...]
     model: ShareModel
+    stock: StockLine
     fold: Ints
     plot_fold: pd.Series
+    synthetic: Floats
     effects: Floats
     fit: ShareFit
     variances: Floats
@@ -68,6 +75,12 @@ class Split:
         predicted = self.predicted(units, area)
         effects = np.where(area[:, None] >= 0, self.effects[area], 0.0)
         return normalised(predicted + effects * spread(predicted), predicted)
+
+    def within(self, problem: Problem) -> "Split":
+        """The split of portions of the stands, whose units are the population of `problem`."""
+        portions = StandShares.of(problem, self.stock, self.predicted, self.model.mean, 1.0)
+        shares = normalised(self.fit.shares + portions.predicted - self.synthetic, self.fit.shares)
+        return replace(self, fit=replace(self.fit, shares=shares))
 
     def apply(self, whole: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """Each part's table, from that of a model-based estimate of the whole."""
@@ -164,8 +177,7 @@ def fit_split(
     assert pieces.data is not None
     part_of_plot, fold = pieces.share[:, None], plots.fold[pieces.plot]
     values = plots.values[pieces.plot] * part_of_plot
-    # Slivers would fill the trees' leaves with copies of one plot.
-    large = pieces.share >= np.minimum(0.3, 1 / np.bincount(pieces.plot)[pieces.plot] - 1e-9)
+    large = pieces.share >= np.minimum(_SLIVER, 1 / np.bincount(pieces.plot)[pieces.plot] - 1e-9)
     model, skill = learn_shares(
         pieces.data[large], candidates, values[large], fold[large], seed=seed
     )
@@ -187,8 +199,10 @@ def fit_split(
     return Split(
         names=tuple(names),
         model=model,
+        stock=stock,
         fold=plots.stand_fold,
         plot_fold=plot_fold,
+        synthetic=stands.predicted,
         effects=found.shifts / stands.spread,
         fit=ShareFit(shares, found.fits, least, found.correlations, n),
         variances=np.maximum(found.variances, least),
@@ -202,7 +216,8 @@ def _least_variances(values: Floats) -> Floats:
     """The floor of a share's error, where a few plots hold most of the part or of all the rest.
 
     Such plots show the error badly: a sample that misses the richest stands gives both a low
-    estimate and a low error. What none of n plots holds may still be 3/n of the stock, at 95%.
+    estimate and a low error. What none of n plots holds may still be 3/n of the stock, at 95%,
+    which is two standard errors of 1.5/n.
     """
     sides = np.array([values, values.sum(axis=1, keepdims=True) - values])
     effective = sides.sum(axis=1) ** 2 / np.maximum((sides**2).sum(axis=1), 1e-300)

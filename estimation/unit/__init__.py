@@ -1,5 +1,5 @@
 """Unit-level estimators: ``unit-bayes``, ``unit-eblup`` and ``synthetic``."""
 
-from .estimator import estimate
+from .estimator import estimate, reestimate
 
-__all__ = ["estimate"]
+__all__ = ["estimate", "reestimate"]

@@ -23,7 +23,7 @@ FORM_METRICS = (
 )
 """The metrics of a measured delivery that describe the canopy's form."""
 
-_FIRMNESS = sum(DEFAULT_PRIOR)
+_CONCENTRATION = sum(DEFAULT_PRIOR)
 _LIMITS = 0.02, 0.8
 _LITTLE = 0.15
 """Shares below this are taken down, to 0 at half of it. Crowns and gaps that reach over
@@ -127,5 +127,5 @@ def canopy_prior(
         f"{share:.0%} of the model's error on a plot is expected to hold for its whole stand, "
         "where it does not average out. The plots adjust this figure."
     )
-    prior = round(_FIRMNESS * share, 2), round(_FIRMNESS * (1 - share), 2)
+    prior = round(_CONCENTRATION * share, 2), round(_CONCENTRATION * (1 - share), 2)
     return prior, Note("prior-learnt", text)

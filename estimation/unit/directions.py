@@ -1,4 +1,4 @@
-"""Turning plots that share effects into independent blocks.
+"""The eigendecomposition that turns plots which share effects into independent blocks.
 
 With the effects' loadings M on plots of unit residual variance, V = I + λMM'. Along each
 eigenvector of MM', with eigenvalue a, the plots have the variance 1 + λa, just as the mean of a
@@ -18,8 +18,8 @@ from ..arrays import Floats, Ints
 from .nested import Sums
 
 LARGEST = 250
-"""A connected group with more plots and more effects than this is cut into parts, which count as
-independent. An effect on a cut is then predicted from the part that knows most of it."""
+"""A connected group with more plots and more effects than this is cut into subgroups, which count
+as independent. An effect on a cut is then predicted from the subgroup where it has most weight."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +125,9 @@ def _stacks(group: Ints, plot: Ints, effect: Ints, values: Floats) -> Iterator[t
     layer = _ranks(shape, shape)[group]
     for index, count in enumerate(np.bincount(shape)):
         plots = np.flatnonzero(shape[group] == index)
-        own = np.flatnonzero(shape[group[plot]] == index)
+        entries = np.flatnonzero(shape[group[plot]] == index)
         matrices = np.zeros((count, *divmod(shapes[index], width + 1)))
-        matrices[layer[plot[own]], row[plot[own]], column[own]] = values[own]
+        matrices[layer[plot[entries]], row[plot[entries]], column[entries]] = values[entries]
         members = np.empty(matrices.shape[:2], np.intp)
         members[layer[plots], row[plots]] = plots
         yield matrices, members

@@ -168,7 +168,7 @@ def _mesh_sum(x: Floats, y: Floats, weight: Floats, step: float, correlation: Co
     """The sum for units at (x, y) mesh steps, each spread over 4 × 4 nodes."""
     width, height = _padded(np.array([x.max(), y.max()], np.intp) + 4, step, correlation)
     di, dj = np.divmod(np.arange(16), 4)
-    own = correlation(step * np.hypot(di[:, None] - di, dj[:, None] - dj))
+    within = correlation(step * np.hypot(di[:, None] - di, dj[:, None] - dj))
     raster, correction = np.zeros(width * height), 0.0
     for first in range(0, len(x), 200_000):
         rows = slice(first, first + 200_000)
@@ -178,7 +178,7 @@ def _mesh_sum(x: Floats, y: Floats, weight: Floats, step: float, correlation: Co
         flat = corner[:, None] + (di * height + dj)
         raster += np.bincount(flat.ravel(), spread.ravel(), len(raster))
         # The mesh blurs a unit's correlation with itself, which is known to be one.
-        correction += float(weight[rows] @ weight[rows] - np.vdot(spread @ own, spread))
+        correction += float(weight[rows] @ weight[rows] - np.vdot(spread @ within, spread))
     blurred = _raster_sums(raster.reshape(1, width, height), (step, step), correlation)
     return float(blurred[0]) + correction
 

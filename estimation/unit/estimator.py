@@ -1,6 +1,6 @@
 """``unit-bayes``, ``unit-eblup`` and ``synthetic``, from a problem to its estimates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,55 +8,35 @@ import pandas as pd
 from standwise.common.notes import Note
 from standwise.common.wording import counted, listing
 
-from ..arrays import Bools, Floats, Ints, numeric, sum_by
+from ..arrays import Bools, Floats
 from ..budget import AreaErrors, ErrorBudget
 from ..errors import EstimationError
 from ..formulas.assumptions import beyond_range
-from ..formulas.formula import Design, require_full_rank
-from ..methods import DEFAULT_PRIOR, RULES, Options
+from ..formulas.formula import Design
+from ..methods import DEFAULT_PRIOR, Options
 from ..population import Population
-from ..problem import REGION, PlotShares, Problem
-from ..result import Estimates, Fit, Rows
+from ..problem import REGION, Problem
+from ..result import Estimates, Rows
 from ..unseen import unseen_error
 from .canopy import canopy_prior
-from .heteroscedasticity import Scale, choose_scale
+from .field_plots import FieldPlots, field_plots, residual_scale
+from .heteroscedasticity import Scale
 from .model import FittedModel
-from .nested import Plots
 from .posterior import Posterior, fit_model
 from .predictor import UnitFit
-from .residuals import residual_tests, scaled_residuals, semivariogram
+from .record import record_fit
 from .spatial_range import Spatial, settle_range
 from .summary import AreaSummary, summarise
 from .targets import Targets, finite_population
 from .variants import Stock, cluster_effects, neighbourhoods, variants
 
 _FEW_CLUSTERS = 10
-_UNEVEN_SPREAD = Note(
-    "uneven-spread",
-    "The plots' scatter changes with the stock in a way that the model does not follow, so the "
-    "errors of the poorest and the richest stands may be too small or too large. Look at the "
-    "chart of residuals; another formula may mend it.",
-    warning=True,
-)
 _NO_STAND_EFFECT = Note(
     "no-stand-effect",
     "The method synthetic ignores that whole stands depart from the model, so its errors are "
     "too small for single stands. Use the method unit-bayes.",
     warning=True,
 )
-
-
-@dataclass(frozen=True, eq=False)
-class _Sample:
-    """The field plots that have every predictor."""
-
-    table: pd.DataFrame
-    design: Design
-    x: Floats
-    y: Floats
-    area: Ints
-    plots: Plots
-    notes: tuple[Note, ...]
 
 
 def estimate(problem: Problem, method: str, options: Options) -> Estimates:
@@ -81,9 +61,9 @@ def estimate(problem: Problem, method: str, options: Options) -> Estimates:
     if prior == "auto":
         prior, learnt = canopy_prior(problem.canopy, options.k2_scale)
         notes += () if problem.whole else (learnt,)
-    sample = _sample(problem, mixed, full)
+    sample = field_plots(problem, mixed, full)
     plots, bayes = sample.plots, method == "unit-bayes"
-    scale = _scale(sample, options, prior if bayes else None, mixed=mixed, predicted=full)
+    scale = residual_scale(sample, options, prior if bayes else None, mixed=mixed, predicted=full)
     spatial = Spatial()
     if options.spatial:
         spatial = settle_range(plots, scale.values, options, mixed=mixed)
@@ -100,11 +80,10 @@ def estimate(problem: Problem, method: str, options: Options) -> Estimates:
     model = FittedModel.of(posterior, posterior.lift(summary.x) if problem.floored else None)
     stands, assumed = _targets(problem, sample, scale, summary, options, posterior)
     stands = _with_errors(stands, problem, model, sample.design)
+    warnings = (*_warnings(problem, posterior), *spatial.warnings, *sample.notes)
     fitted = UnitFit(
-        model, summary, stands, posterior, sample.design, scale, stock, options.k2_scale
+        model, summary, stands, posterior, sample, scale, stock, spatial.cells, options, warnings
     )
-    warnings = (*_warnings(problem, posterior), *spatial.warnings)
-    table = _rows(problem, fitted, sample, [*warnings, *sample.notes]).table()
     choices = {"k": scale.text}
     if options.prior == "auto":
         choices["prior"] = f"{prior[0]:g},{prior[1]:g}"
@@ -112,8 +91,18 @@ def estimate(problem: Problem, method: str, options: Options) -> Estimates:
         choices["error"] = options.error
     if spatial.cells is not None:
         choices |= {"correlation": spatial.cells.shape, "range": f"{spatial.cells.range:.6g}"}
-    notes = (*warnings, *sample.notes, *notes, *scale.notes, *assumed)
-    return Estimates(table, _record(problem, sample, fitted, spatial, choices, notes), fitted)
+    fit = record_fit(problem, fitted, choices, (*warnings, *notes, *scale.notes, *assumed))
+    return Estimates(_rows(problem, fitted).table(), fit, fitted)
+
+
+def reestimate(fit: UnitFit, problem: Problem) -> pd.DataFrame:
+    """The table for another population of the same stands, from the model as it is fitted."""
+    assert problem.population is not None
+    sample, scale = fit.sample, fit.scale
+    summary = summarise(problem.population, sample.design, scale, fit.correlation, None)
+    stands = _targets(problem, sample, scale, summary, fit.options, fit.posterior)[0]
+    stands = _with_errors(stands, problem, fit.model, sample.design)
+    return _rows(problem, replace(fit, summary=summary, stands=stands)).table()
 
 
 def _settled(
@@ -146,88 +135,9 @@ def _settled(
     return replace(options, error=error, k=k, range=None, correlation=None), tuple(notes)
 
 
-def _sample(problem: Problem, mixed: bool, full: bool) -> _Sample:
-    rows = np.flatnonzero(problem.field)
-    table = problem.sample if problem.field.all() else problem.sample.iloc[rows]
-    parts = problem.shares and problem.shares.of_rows(problem.field)
-    design, x, part_rows = _design(problem, table, parts)
-    notes: tuple[Note, ...] = ()
-    if (gaps := np.isnan(x[:, 0])).any():
-        notes = (
-            Note(
-                "plots-without-predictor",
-                f"{counted(int(gaps.sum()), 'plot')} left out, for lack of a predictor (rows "
-                f"{listing(table.index[gaps])}).",
-            ),
-        )
-        rows, table = rows[~gaps], table[~gaps]
-        parts = parts and parts.of_rows(~gaps)
-        design, x, part_rows = _design(problem, table, parts)
-    require_full_rank(x, design.names)
-    y, area = problem.response[rows], problem.area[rows]
-    cluster = None if problem.cluster is None else problem.cluster[rows]
-    # Without stand effects, blocks only say which plots are correlated: the clusters, if any.
-    by_cluster = not mixed and cluster is not None and len(np.unique(cluster)) < len(rows)
-    plots = Plots.build(
-        x,
-        y,
-        np.full(len(rows), -1, np.intp) if by_cluster else area,
-        cluster=cluster,
-        points=None if problem.coords is None else problem.coords[rows],
-        parts=parts,
-        part_rows=part_rows,
-        through_origin=full and not problem.formula.intercept,
-        count=len(problem.areas),
-    )
-    return _Sample(table, design, x, y, area, plots, notes)
-
-
-def _design(
-    problem: Problem, table: pd.DataFrame, parts: PlotShares | None
-) -> tuple[Design, Floats, Floats | None]:
-    """The plots' design rows, and those of their parts, of which they are the means."""
-    if parts is None or parts.data is None:
-        design = problem.formula.design(table)
-        return design, design.matrix(table), None
-    design = problem.formula.design(parts.data)
-    rows = design.matrix(parts.data)
-    return design, sum_by(parts.plot, rows * parts.share[:, None], len(table)), rows
-
-
-def _scale(
-    sample: _Sample,
-    options: Options,
-    prior: tuple[float, float] | None,
-    *,
-    mixed: bool,
-    predicted: bool,
-) -> Scale:
-    if options.k not in RULES:
-        return Scale.given(options.k or "1", sample.table, sample.plots)
-    assert options.k is not None
-    categories = {factor.column for factor in sample.design.levels}
-    predictors = {
-        name: numeric(sample.table, name, "the sample")
-        for name in sample.design.formula.columns
-        if name not in categories and name in sample.table
-    }
-    area = None
-    if options.k_area is not None:
-        area = options.k_area, numeric(sample.table, options.k_area, "the sample")
-    return choose_scale(
-        sample.plots,
-        predictors,
-        rule=options.k,
-        mixed=mixed,
-        area=area,
-        prior=prior,
-        predicted=predicted,
-    )
-
-
 def _targets(
     problem: Problem,
-    sample: _Sample,
+    sample: FieldPlots,
     scale: Scale,
     stands: AreaSummary,
     options: Options,
@@ -287,7 +197,7 @@ def _with_errors(stands: Targets, problem: Problem, model: FittedModel, design: 
     return replace(stands, errors=AreaErrors(errors, refits, problem.curves), seen=seen)
 
 
-def _rows(problem: Problem, fit: UnitFit, sample: _Sample, warnings: list[Note]) -> Rows:
+def _rows(problem: Problem, fit: UnitFit) -> Rows:
     """The rows of the stands, and then of each level."""
     levels, count, model = problem.all_levels, len(problem.areas), fit.model
     # The stands' own effects are at hand already, unless a finite population scales them.
@@ -303,7 +213,7 @@ def _rows(problem: Problem, fit: UnitFit, sample: _Sample, warnings: list[Note])
     extra = {"gamma": of_stands(model.stand_effects.gamma[:-1])}
     if fit.posterior.method == "synthetic":
         extra, budget = {}, budget.without("g1", "g3", "g_bias")
-    beyond, gaps = beyond_range(fit.summary.x, sample.x), fit.summary.k_gaps
+    beyond, gaps = beyond_range(fit.summary.x, fit.sample.x), fit.summary.k_gaps
     rough = "Its error is rough, as part of it lacks a metric that the error needs."
     notes = [
         (~known, "The predictors are not known for this area."),
@@ -312,8 +222,8 @@ def _rows(problem: Problem, fit: UnitFit, sample: _Sample, warnings: list[Note])
     ]
     # It is usual with few plots that the prior decides, and no reason to doubt a single stand.
     region = (np.arange(len(known)) == len(known) - 1) | (levels[-1].name != REGION)
-    notes += [(known & (region | (n.code != "prior-decides")), n.message) for n in warnings]
-    home = sample.area[sample.area >= 0]
+    notes += [(known & (region | (n.code != "prior-decides")), n.message) for n in fit.warnings]
+    home = fit.sample.area[fit.sample.area >= 0]
     groups = ((level.codes[home], len(level.labels)) for level in levels)
     n = np.concatenate([np.bincount(codes[codes >= 0], minlength=size) for codes, size in groups])
     return Rows.of(levels, fit.posterior.method, estimate, budget, n=n, notes=notes, extra=extra)
@@ -335,73 +245,3 @@ def _warnings(problem: Problem, model: Posterior) -> list[Note]:
             )
         )
     return warnings
-
-
-def _record(
-    problem: Problem,
-    sample: _Sample,
-    fitted: UnitFit,
-    spatial: Spatial,
-    choices: dict[str, str],
-    notes: tuple[Note, ...],
-) -> Fit:
-    model = fitted.posterior
-    residuals = scaled_residuals(model)
-    parameters, (share, variance) = {}, model.share_moments
-    if model.method != "synthetic":
-        parameters["sigma2_v"] = float(model.stand_variance()[0])
-        parameters["stand_share"] = share
-    parameters["sigma2_e"] = model.residual_variance
-    if model.method == "unit-bayes":
-        parameters["stand_share_sd"] = variance**0.5
-        weights = [(branch.variant, float(branch.weight.sum())) for branch in model.branches]
-        parameters["growing_probability"] = float(sum(w for kind, w in weights if kind.growth))
-        if shared := sum(w for kind, w in weights if kind.shared):
-            parameters["neighbourhood_probability"] = shared
-    else:
-        parameters["log_likelihood"] = model.restricted_log_likelihood
-    if spatial.cells is not None:
-        parameters["range"] = spatial.cells.range
-    parameters["rmse"] = float(np.sqrt(np.mean((sample.y - residuals.synthetic) ** 2)))
-    tests = residual_tests(residuals)
-    if tests.get("breusch_pagan_transformed", 1.0) < 0.01:
-        notes += (_UNEVEN_SPREAD,)
-    if problem.weights is not None and (problem.weights[problem.field] < 0.99).any():
-        notes += (
-            Note(
-                "unused-weights",
-                "Plots count alike in a unit-level fit, whatever their boundary weights.",
-            ),
-        )
-    if model.clustered:
-        notes += (
-            Note(
-                "clustered-plots",
-                "Plots of one cluster tend to be alike, and the errors allow for that.",
-            ),
-        )
-    terms = len(model.theta)
-    coefficients = Targets(np.full(terms, -1), np.eye(terms), AreaErrors())
-    variances = fitted.model.estimate(coefficients)[1].variance
-    columns = {
-        "observed": sample.y,
-        "fitted": residuals.synthetic + residuals.effect,
-        "residual": residuals.residual,
-        "synthetic": residuals.synthetic,
-        "k": model.k,
-        "standardised": residuals.standardised,
-        "transformed": residuals.transformed,
-    }
-    names = sample.design.names
-    return Fit(
-        method=model.method,
-        formula=problem.formula.text,
-        n=len(sample.y),
-        coefficients=dict(zip(names, model.coefficients.tolist(), strict=True)),
-        coefficient_errors=dict(zip(names, np.sqrt(variances).tolist(), strict=True)),
-        parameters=parameters | tests,
-        choices=choices,
-        residuals=pd.DataFrame(columns, index=sample.table.index),
-        semivariogram=semivariogram(model, residuals, spatial.cells),
-        findings=notes,
-    )

@@ -46,9 +46,9 @@ class Scale:
         if PREDICTION in expression.columns and PREDICTION not in sample:
             sample, start = sample.assign(**{PREDICTION: plots.synthetic}), plots.start
         values = expression.evaluate(sample, "the sample")
-        if start is not None and plots.part_predictions is not None:
-            parts = sample.iloc[plots.shares.row].assign(**{PREDICTION: plots.part_predictions})
-            values = plots.pooled(expression.evaluate(parts, "the sample"))
+        if start is not None and plots.piece_predictions is not None:
+            pieces = sample.iloc[plots.shares.row].assign(**{PREDICTION: plots.piece_predictions})
+            values = plots.pooled(expression.evaluate(pieces, "the sample"))
         if (bad := ~(values > 0)).any():
             raise EstimationError(
                 f"k = {text} is zero, negative or missing in the rows {listing(sample.index[bad])} "
@@ -78,7 +78,7 @@ class Scale:
 
 @dataclass(frozen=True, eq=False)
 class _Base:
-    """max(column, floor), of which k is a power; part by part if `plots` are given."""
+    """max(column, floor), of which k is a power; piece by piece if `plots` are given."""
 
     text: str
     values: Floats
@@ -86,9 +86,9 @@ class _Base:
     plots: Plots | None = None
 
     def __pow__(self, exponent: Floats | float) -> Floats:
-        if self.plots is None or self.plots.part_predictions is None:
+        if self.plots is None or self.plots.piece_predictions is None:
             return self.values**exponent
-        return self.plots.pooled(np.maximum(self.plots.part_predictions, self.floor) ** exponent)
+        return self.plots.pooled(np.maximum(self.plots.piece_predictions, self.floor) ** exponent)
 
     @classmethod
     def of(cls, name: str, values: Floats, plots: Plots | None = None) -> "_Base":
@@ -167,9 +167,9 @@ def choose_scale(
                 "The scatter (k) grows as steeply as the model allows. See the residuals.",
             )
         )
-    parts = [(b, e) for b, e in ((stock, power), (size, size_power)) if b is not None and e]
-    text = " * ".join(f"{b.text}**{exponent:g}" for b, exponent in parts) or "1"
-    values = np.prod([one, *(b**exponent for b, exponent in parts)], axis=0)
+    factors = [(b, e) for b, e in ((stock, power), (size, size_power)) if b is not None and e]
+    text = " * ".join(f"{b.text}**{exponent:g}" for b, exponent in factors) or "1"
+    values = np.prod([one, *(b**exponent for b, exponent in factors)], axis=0)
     return Scale(text, values, tuple(notes), plots.start if predicted else None)
 
 

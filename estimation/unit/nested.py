@@ -31,7 +31,7 @@ class Plots:
 
     ``shares`` holds each plot's share in each of ``stand_count`` stands, and then in the places
     outside them, one for each cluster. ``home`` is the column that holds the plot's centre.
-    Parts with design rows of their own have a least-squares prediction for each entry of it.
+    Pieces with design rows of their own have a least-squares prediction for each entry of it.
 
     ``bare`` plots have no weight. A model through the origin predicts their zeros without error,
     which would pass for precision everywhere else.
@@ -44,7 +44,7 @@ class Plots:
     block: Ints
     home: Ints
     shares: sparse.coo_array
-    part_predictions: Floats | None
+    piece_predictions: Floats | None
     stand_count: int
     cluster: Ints | None
     points: Floats | None
@@ -60,8 +60,8 @@ class Plots:
         *,
         cluster: Ints | None = None,
         points: Floats | None = None,
-        parts: PlotShares | None = None,
-        part_rows: Floats | None = None,
+        pieces: PlotShares | None = None,
+        piece_rows: Floats | None = None,
         count: int = 0,
         through_origin: bool = False,
     ) -> "Plots":
@@ -90,19 +90,19 @@ class Plots:
         columns = np.column_stack([q, residual])
         if cluster is not None:
             cluster = np.unique(cluster, return_inverse=True)[1]
-        own = np.arange(n) if cluster is None else cluster
-        parts = parts or PlotShares(np.arange(n), stand, np.ones(n))
-        count = max(count, stand.max() + 1, parts.area.max() + 1)
-        home = np.where(stand >= 0, stand, count + own)
-        place = np.where(parts.area >= 0, parts.area, count + own[parts.plot])
-        shares = sparse.coo_array((parts.share, (parts.plot, place)), shape=(n, count + n))
+        group = np.arange(n) if cluster is None else cluster
+        pieces = pieces or PlotShares(np.arange(n), stand, np.ones(n))
+        count = max(count, stand.max() + 1, pieces.area.max() + 1)
+        home = np.where(stand >= 0, stand, count + group)
+        place = np.where(pieces.area >= 0, pieces.area, count + group[pieces.plot])
+        shares = sparse.coo_array((pieces.share, (pieces.plot, place)), shape=(n, count + n))
         block = np.unique(home, return_inverse=True)[1]
         if cluster is not None and cluster.max() + 1 == n:
             cluster = None
         start = basis @ projection
         bare = through_origin & (np.maximum(np.abs(y), np.abs(synthetic)) < _BARE * y.mean())
         bare &= n - bare.sum() > p + 5
-        predicted = None if part_rows is None else part_rows @ start
+        predicted = None if piece_rows is None else piece_rows @ start
         places = home, shares, predicted, count
         return cls(
             columns, basis, start, synthetic, block, *places, cluster, points, bare, through_origin
@@ -122,13 +122,13 @@ class Plots:
         return lower_limit(values) if values.mean() > 0 else None
 
     def pooled(self, k: Floats) -> Floats:
-        """k of the plots from that of their parts, which lie along the last axis.
+        """k of the plots from that of their pieces, which lie along the last axis.
 
         The variances add up by share. A sliver of old forest on a bare plot may hold a whole tree
         or none, so that plot is far less sure than its mean prediction suggests.
         """
-        parts = np.arange(self.shares.nnz)
-        adding = sparse.csr_array((self.shares.data, (self.shares.row, parts)))
+        pieces = np.arange(self.shares.nnz)
+        adding = sparse.csr_array((self.shares.data, (self.shares.row, pieces)))
         return np.asarray(np.sqrt(adding @ (k * k).T).T)
 
     @cached_property
@@ -205,7 +205,7 @@ def block_sums(plots: Plots, k: Floats, correlation: Correlation | None = None) 
 
 
 def _cross_products(sums: Sums, inflation: Floats) -> Floats:
-    """[x y]'V⁻¹[x y] as a sum of positive parts, which stays accurate when λ is large."""
+    """[x y]'V⁻¹[x y] as a sum of positive terms, which stays accurate when λ is large."""
     size = sums.s.shape[-1]
     weight = 1.0 / (sums.a[..., None, :] * inflation)
     if size <= _WIDE:

@@ -261,7 +261,7 @@ def _posterior_warnings(model: Posterior, prior: tuple[float, float]) -> list[No
                 warning=True,
             )
         ]
-    # Data that move the share far from the prior's mean have spoken, however wide the posterior.
+    # Plots that move the mean by a prior standard deviation are informative, however wide it is.
     mean, variance = model.share_moments
     moved = (mean - alpha / (alpha + beta)) ** 2 > prior_variance
     if variance > 0.75 * prior_variance and not moved:

@@ -5,10 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from standwise.common.notes import Note
+
 from ..arrays import Floats, Ints
 from ..budget import AreaErrors, ErrorBudget
-from ..formulas.formula import Design
+from ..methods import Options
 from ..result import Estimates
+from .correlation import Correlation
+from .field_plots import FieldPlots
 from .heteroscedasticity import Scale
 from .model import FittedModel
 from .posterior import Posterior
@@ -23,18 +27,22 @@ class UnitFit:
 
     Attributes
     ----------
-    k2_scale
-        The plots' area over the units', which carries the residual variance to the units.
+    correlation
+        That of the residuals of units within a stand.
+    warnings
+        What every estimate from it must say.
     """
 
     model: FittedModel
     summary: AreaSummary
     stands: Targets
     posterior: Posterior
-    design: Design
+    sample: FieldPlots
     scale: Scale
     stock: Stock
-    k2_scale: float
+    correlation: Correlation | None
+    options: Options
+    warnings: tuple[Note, ...]
 
     @classmethod
     def of(cls, result: Estimates) -> "UnitFit":
@@ -44,7 +52,7 @@ class UnitFit:
 
     def rows(self, units: pd.DataFrame) -> tuple[Floats, Floats]:
         """The design row and k of each unit."""
-        x = self.design.matrix(units, "the population units")
+        x = self.sample.design.matrix(units, "the population units")
         return x, self.scale.of_units(units, x, "the population units")[0]
 
     def estimate(self, units: pd.DataFrame, area: Ints) -> tuple[Floats, ErrorBudget]:
@@ -53,7 +61,7 @@ class UnitFit:
         stand = np.asarray(area, np.intp).clip(-1, len(known) - 1)
         alone, g1 = ~known[stand], np.zeros(len(x))
         g1[alone] = self.posterior.stand_variance(self.stock.of(x[alone], k[alone]))
-        g4 = self.posterior.residual_variance * self.k2_scale * k**2
+        g4 = self.posterior.residual_variance * self.options.k2_scale * k**2
         errors = AreaErrors({"g1": g1, "g4": g4}, curves=self.stands.errors.curves)
         return self.model.estimate(Targets(np.where(alone, -1, stand), x, errors), floor=False)
 

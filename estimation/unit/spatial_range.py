@@ -140,7 +140,7 @@ def _fit_range(plots: Plots, k: Floats, shape: Shape, distance: Floats, mixed: b
                 "longer-range",
                 f"A range near {np.exp(grid[losses.argmin()]):.0f} m, beyond the distances between "
                 f"the plots, fits better than the {correlation.range:.0f} m used, so the errors "
-                "may be too small. The method unit-bayes allows for likeness over whole stands.",
+                "may be too small. The method unit-bayes allows for correlation over whole stands.",
                 warning=True,
             )
         )

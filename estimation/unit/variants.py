@@ -57,12 +57,12 @@ class SharedEffects:
 
 @dataclass(frozen=True, eq=False)
 class Stock:
-    """What the stand effect may grow with: the least-squares prediction, or else k.
+    """What a stand's effect may grow with: b, the least-squares prediction or else k.
 
     Attributes
     ----------
     values
-        For each column of the plots' shares.
+        b of each stand, and then of each place outside the stands.
     known
         Whether a stand's value comes from its units or plots.
     coefficients, floor
@@ -85,16 +85,16 @@ class Stock:
         """The stock of stands with these mean design rows and k, which are NaN where unknown."""
         floor = plots.floor if predicted else None
         growths: tuple[float, ...] = GROWTHS[1:] if plots.bare.any() else GROWTHS
-        own, means = plots.synthetic, stand_x @ plots.start
+        on_plots, means = plots.synthetic, stand_x @ plots.start
         if floor is None:
-            own, growths = k, (0.0,) if stand_k is None else (0.0, 1.0)
+            on_plots, growths = k, (0.0,) if stand_k is None else (0.0, 1.0)
             means = np.full(len(stand_x), np.nan) if stand_k is None else stand_k
         size = plots.shares.sum(axis=0)
-        values = plots.shares.T @ own / np.where(size > 0, size, np.nan)
+        values = plots.shares.T @ on_plots / np.where(size > 0, size, np.nan)
         values[: len(means)] = np.where(np.isnan(means), values[: len(means)], means)
         known = ~np.isnan(values[: len(means)])
-        values[np.isnan(values)] = own.mean()
-        if np.ptp(np.append(values[plots.home], own)) < 1e-12 or not values[plots.home].any():
+        values[np.isnan(values)] = on_plots.mean()
+        if np.ptp(np.append(values[plots.home], on_plots)) < 1e-12 or not values[plots.home].any():
             growths = (0.0,)
         if floor is None:
             return cls(values, known, growths)
@@ -103,11 +103,11 @@ class Stock:
         )
 
     def of(self, x: Floats, k: Floats) -> Floats:
-        """The stock of single units."""
+        """b of single units."""
         return k if self.coefficients is None else np.maximum(x @ self.coefficients, self.floor)
 
     def factor(self, values: Floats, growth: float) -> Floats:
-        """What the effects are multiplied by where the stock has these values."""
+        """The factor on the effects: max(b, floor)^growth · min(b/fading, 1)."""
         fade = np.clip(values / self.fading, 0.0, 1.0) if self.fading else 1.0
         return np.asarray(np.maximum(fade * np.maximum(values, self.floor) ** growth, 1e-30))
 
@@ -115,22 +115,22 @@ class Stock:
 def variants(
     plots: Plots, stock: Stock | None = None, shared: Sequence[SharedEffects] = ()
 ) -> Iterator[Variant]:
-    """Every growth, with half of the prior weight on having no shared effect.
+    """Every growth, with and without each `shared` effect. Without has half of the prior weight.
 
-    A plot's part feels its stand's effect by its own prediction, where it has one. So a gap in an
+    A plot's piece scales its stand's effect by its own prediction, where it has one. So a gap in an
     old stand, or the crowns that hang over a clear-cut, do not count for the whole stand.
     """
     shares, count = plots.shares, plots.stand_count
     stock = stock or Stock(np.ones(shares.shape[1]), np.ones(count, bool))
-    of_parts = plots.part_predictions
-    if of_parts is None or stock.coefficients is None:
-        of_parts = stock.values[shares.col]
+    of_pieces = plots.piece_predictions
+    if of_pieces is None or stock.coefficients is None:
+        of_pieces = stock.values[shares.col]
     for growth in stock.growths:
         unit = np.sqrt(np.mean(np.maximum(stock.values[plots.home], stock.floor) ** (2 * growth)))
         factor = stock.factor(stock.values[:count], growth) / unit
-        felt = shares.data * stock.factor(of_parts, growth) / unit
+        scaled = shares.data * stock.factor(of_pieces, growth) / unit
         alone = Variant(
-            sparse.csr_array((felt, (shares.row, shares.col)), shape=shares.shape),
+            sparse.csr_array((scaled, (shares.row, shares.col)), shape=shares.shape),
             sparse.diags_array(factor, shape=(count, shares.shape[1]), format="csr"),
             growth,
             float(unit ** (1 / growth)) if growth else 1.0,
@@ -161,7 +161,7 @@ def cluster_effects(plots: Plots) -> SharedEffects:
 
 
 def neighbourhoods(plots: Plots) -> "Neighbourhoods | None":
-    """The finest surface that the plots can trace, if they have positions."""
+    """A random surface with knots spaced like the plots or clusters; None without positions."""
     from scipy.spatial import KDTree
 
     if plots.points is None or not np.isfinite(plots.points).all():
@@ -202,10 +202,10 @@ class Neighbourhoods:
         """The loadings, given the summed weight of each stand's units."""
         stand, knot, values = map(np.concatenate, zip(*self._parts, strict=True))
         squares, loadings = self._corners(self._points)
-        own = np.concatenate([squares + step for step in (0, 1, _ROW, _ROW + 1)])
-        knots, column = np.unique(np.append(own, knot), return_inverse=True)
-        on_plots = loadings.ravel(), (np.tile(np.arange(len(squares)), 4), column[: len(own)])
-        on_stands = values / size[stand], (stand, column[len(own) :])
+        corners = np.concatenate([squares + step for step in (0, 1, _ROW, _ROW + 1)])
+        knots, column = np.unique(np.append(corners, knot), return_inverse=True)
+        on_plots = loadings.ravel(), (np.tile(np.arange(len(squares)), 4), column[: len(corners)])
+        on_stands = values / size[stand], (stand, column[len(corners) :])
         return SharedEffects(
             sparse.csr_array(on_plots, shape=(len(squares), len(knots))),
             sparse.csr_array(on_stands, shape=(self._count, len(knots))),

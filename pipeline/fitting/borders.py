@@ -16,10 +16,11 @@ from standwise.common.wording import counted, listing
 from standwise.estimation.arrays import Floats, Ints
 from standwise.estimation.methods import UNIT_LEVEL
 from standwise.estimation.population import area_means
-from standwise.estimation.result import Estimates, UnitPredictor
+from standwise.estimation.result import UnitPredictor
 
 from ..population.store import Store, stand_units
 from ..population.survey import Survey
+from .levels import LevelEstimates
 from .means import in_no_stand
 from .plot_model import PlotModel, naming
 
@@ -65,7 +66,11 @@ def outline_variance(
 
 
 def note_borders(
-    survey: Survey, name: str, cells: Store, predictor: UnitPredictor, results: dict[str, Estimates]
+    survey: Survey,
+    name: str,
+    cells: Store,
+    predictor: UnitPredictor,
+    results: dict[str, LevelEstimates],
 ) -> list[Note]:
     """Add to the stands' notes in `results` where border cells move an estimate by much."""
     if cells.weighting in ("pieces", "interior"):

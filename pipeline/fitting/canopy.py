@@ -23,9 +23,8 @@ def canopy_metrics(survey: Survey, model: PlotModel) -> CanopyMetrics:
     if survey.inputs.delivery.kind != "metrics":
         return _MAIN, FORM_METRICS
     # Ready-made metrics may have any names, so the main ones are those that the model leans on.
-    bands, learned = survey.measurement.names, model.mean.learned
-    leading = learned.importance.index[:2] if learned else model.formula.columns
-    main = tuple(name for name in leading if name in bands)
+    bands = survey.measurement.names
+    main = tuple(name for name in model.mean.main if name in bands)
     return main, tuple(name for name in survey.candidates if name in bands and name not in main)
 
 
@@ -47,5 +46,5 @@ def canopy_shares(
 
 
 def resized(shares: Mapping[str, float] | None, ratio: float) -> dict[str, float]:
-    """The shares on units of `ratio` times the area. Larger ones have less error of their own."""
+    """The stand shares on units of `ratio` times the area, whose residual variance is 1/`ratio`."""
     return {name: ratio * s / (ratio * s + 1 - s) for name, s in (shares or {}).items()}

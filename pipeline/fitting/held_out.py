@@ -54,14 +54,14 @@ def cross_validate(target: Target, model: PlotModel) -> dict[str, pd.DataFrame]:
     for held, train in _folds(target, model):
         try:
             refit = replace(build_model(train.survey, model.name), canopy=model.canopy)
-            fitted = _Fitted.of(train, refit)
+            fitted = _TrainedMean.of(train, refit)
             for method, (table, unsampled) in tables.items():
                 rows = _known(refit, target.survey, held, table)
                 # The plots stand in for the cells, of which only each stand's mean is needed.
-                parts = fitted.parts(target, refit.used | rows)
-                result = fitted.solve(method, target, parts, 1.0)
-                fitted.predict(result, parts, rows, table)
-                fitted.predict(result, replace(parts, area=parts.area * 0 - 1), rows, unsampled)
+                pieces = fitted.pieces(target, refit.used | rows)
+                result = fitted.solve(method, target, pieces, 1.0)
+                fitted.predict(result, pieces, rows, table)
+                fitted.predict(result, replace(pieces, area=pieces.area * 0 - 1), rows, unsampled)
             helped |= bool((np.intersect1d(plots.stand[held], plots.stand[refit.used]) >= 0).any())
         except InputError as error:
             for table, _ in tables.values():
@@ -83,19 +83,19 @@ def validate_on(train: Target, model: PlotModel, target: Target) -> dict[str, pd
     The stand's true mean is then known (Breidenbach et al. 2016). Its interval includes the
     residual variance of those few cells, so it is wider than the interval of the whole stand.
     """
-    other, fitted, found = target.survey, _Fitted.of(train, model), {}
+    other, fitted, found = target.survey, _TrainedMean.of(train, model), {}
     plots, stands, scale = other.inputs.plots, other.inputs.stands.ids, train.survey.area_ratio
     read = model.mean.columns if model.mean.learned is None and not train.segments else ()
     for method in model.unit_methods:
         table = _rows(other, model, other.sample.reasons("model", model.formula.response, read))
         usable = _known(model, other, table["note"].eq("").to_numpy(), table)
-        parts = fitted.parts(target, usable)
-        at_home = parts.area == plots.stand[parts.plot]
-        inside = sum_by(parts.plot, parts.share * at_home, len(plots)) >= _WITHIN
-        inside &= (plots.stand >= 0) & (_gaps(parts, len(plots), fitted.needed) == 0)
-        cells = replace(parts, area=np.where(inside[parts.plot], plots.stand[parts.plot], -1))
+        pieces = fitted.pieces(target, usable)
+        at_home = pieces.area == plots.stand[pieces.plot]
+        inside = sum_by(pieces.plot, pieces.share * at_home, len(plots)) >= _WITHIN
+        inside &= (plots.stand >= 0) & (_gaps(pieces, len(plots), fitted.needed) == 0)
+        cells = replace(pieces, area=np.where(inside[pieces.plot], plots.stand[pieces.plot], -1))
         result = fitted.solve(method, target, cells, scale / other.area_ratio)
-        fitted.predict(result, parts, usable, table)
+        fitted.predict(result, pieces, usable, table)
 
         counts = np.bincount(plots.stand[inside], minlength=len(stands))
         sums = sum_by(plots.stand[inside], table["observed"].to_numpy()[inside], len(stands))
@@ -108,7 +108,7 @@ def validate_on(train: Target, model: PlotModel, target: Target) -> dict[str, pd
 
 
 @dataclass(frozen=True, eq=False)
-class _Fitted:
+class _TrainedMean:
     """A mean on cells or on segments, ready for a unit-level method."""
 
     survey: Survey
@@ -116,7 +116,7 @@ class _Fitted:
     segments: OnSegments | None
 
     @classmethod
-    def of(cls, train: Target, model: PlotModel) -> "_Fitted":
+    def of(cls, train: Target, model: PlotModel) -> "_TrainedMean":
         survey, sample = train.survey, train.segments
         if sample is None:
             return cls(survey, model, None)
@@ -130,34 +130,34 @@ class _Fitted:
 
     @property
     def needed(self) -> tuple[str, ...]:
-        """The columns of `parts` that the method reads."""
+        """The columns of `pieces` that the method reads."""
         if self.segments is None:
             return self.model.formula.columns
         return self.segments.fit.mean.formula.columns if self.of_segments else (PREDICTION,)
 
-    def parts(self, target: Target, rows: Bools) -> PlotShares:
+    def pieces(self, target: Target, rows: Bools) -> PlotShares:
         """The units that make up some plots, with what the method reads of them."""
         sample, near, count = target.survey.sample, target.segments, len(rows)
         whole = PlotShares(np.arange(count), sample.plots.stand, np.ones(count), sample.table)
-        parts = sample.parts or whole
+        pieces = sample.parts or whole
         if self.segments is not None and near is not None:
             data = near.near.iloc[near.segment]
             if self.of_segments:
                 share = near.overlap / sum_by(near.plot, near.overlap, count)[near.plot]
-                parts = PlotShares(near.plot, data["stand"].to_numpy(), share, data)
+                pieces = PlotShares(near.plot, data["stand"].to_numpy(), share, data)
             else:
                 means = near.plot_means(
                     self.segments.fit.predict(data, data["stand"].to_numpy()), count
                 )
-                parts = replace(parts, data=pd.DataFrame({PREDICTION: means[parts.plot]}))
-        assert parts.data is not None
-        kept, mean = rows[parts.plot], self.segments.fit.mean if self.segments else self.model.mean
-        data = parts.data[kept]
-        data = data if PREDICTION in data else mean.add(data, parts.area[kept])
-        return PlotShares(parts.plot[kept], parts.area[kept], parts.share[kept], data)
+                pieces = replace(pieces, data=pd.DataFrame({PREDICTION: means[pieces.plot]}))
+        assert pieces.data is not None
+        kept, mean = rows[pieces.plot], self.segments.fit.mean if self.segments else self.model.mean
+        data = pieces.data[kept]
+        data = data if PREDICTION in data else mean.add(data, pieces.area[kept])
+        return PlotShares(pieces.plot[kept], pieces.area[kept], pieces.share[kept], data)
 
     def solve(self, method: str, target: Target, cells: PlotShares, k2_scale: float) -> Estimates:
-        """Fit the model, with parts of the plots of `target` as the stands' cells."""
+        """Fit the model, with pieces of the plots of `target` as the stands' cells."""
         problem, options = unit_problem(self.survey, self.model), self.model.options(self.survey)
         if self.segments is not None:
             problem, options = self.segments.problem()
@@ -172,26 +172,28 @@ class _Fitted:
         return solve(replace(problem, population=population), method, options)
 
     def predict(
-        self, result: Estimates, parts: PlotShares, rows: Bools, table: pd.DataFrame
+        self, result: Estimates, pieces: PlotShares, rows: Bools, table: pd.DataFrame
     ) -> None:
         """Fill in the predictions of some plots, as the means of their pieces.
 
         The pieces' errors of the mean are taken as wholly correlated, and their residuals not.
         """
-        value, budget = UnitFit.of(result).estimate(parts.data, parts.area)
-        g4 = budget.terms["g4"] * (parts.share if self.of_segments else 1)
-        pieces = np.column_stack([value, np.sqrt(budget.without("g4").variance), g4, budget.above])
-        value, of_mean, g4, t = sum_by(parts.plot, pieces * parts.share[:, None], len(rows)).T
+        value, budget = UnitFit.of(result).estimate(pieces.data, pieces.area)
+        g4 = budget.terms["g4"] * (pieces.share if self.of_segments else 1)
+        terms = np.column_stack([value, np.sqrt(budget.without("g4").variance), g4, budget.above])
+        value, of_mean, g4, t = sum_by(pieces.plot, terms * pieces.share[:, None], len(rows)).T
         figures = ErrorBudget({"mean": of_mean**2, "g4": g4}, t, t).figures(value)
         found = np.column_stack(list(figures.values()))
-        known = rows & np.isfinite(value) & np.isin(np.arange(len(rows)), parts.plot)
+        known = rows & np.isfinite(value) & np.isin(np.arange(len(rows)), pieces.plot)
         table.loc[known, _PREDICTED] = found[known]
         table.loc[rows & ~known, "note"] = "A predictor is missing."
 
 
-def _gaps(parts: PlotShares, count: int, columns: tuple[str, ...]) -> np.ndarray:
-    assert parts.data is not None
-    return sum_by(parts.plot, parts.data[list(columns)].isna().any(axis=1).to_numpy() * 1.0, count)
+def _gaps(pieces: PlotShares, count: int, columns: tuple[str, ...]) -> np.ndarray:
+    assert pieces.data is not None
+    return sum_by(
+        pieces.plot, pieces.data[list(columns)].isna().any(axis=1).to_numpy() * 1.0, count
+    )
 
 
 def _label(target: Target, method: str) -> str:
@@ -235,9 +237,9 @@ def _rows(survey: Survey, model: PlotModel, notes: np.ndarray) -> pd.DataFrame:
 def _known(model: PlotModel, survey: Survey, rows: Bools, table: pd.DataFrame) -> Bools:
     """Take from `rows` those in a class that a formula has not seen, and say so in `table`."""
     classes = model.known.classes if model.known and not model.mean.learned else {}
-    known, parts = PredictorRange({}, classes), survey.sample.parts
+    known, pieces = PredictorRange({}, classes), survey.sample.parts
     strange = known.excess(survey.sample.table) > 0
-    if parts is not None:
-        strange[parts.plot[known.excess(parts.data) > 0]] = True
+    if pieces is not None:
+        strange[pieces.plot[known.excess(pieces.data) > 0]] = True
     table.loc[rows & strange, "note"] = "No plot in the fit has its class."
     return rows & ~strange

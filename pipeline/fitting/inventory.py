@@ -75,7 +75,7 @@ class Inventory:
         both = [attribute for attribute in self.attributes if attribute.segments]
         if not both or "cells" not in self.project.unit_kinds:
             return None
-        return pd.concat([compare_units(self.survey, own) for own in both], ignore_index=True)
+        return pd.concat([compare_units(self.survey, each) for each in both], ignore_index=True)
 
 
 def take_inventory(survey: Survey, scratch: Path, resources: Resources) -> Inventory:
@@ -87,12 +87,12 @@ def take_inventory(survey: Survey, scratch: Path, resources: Resources) -> Inven
             for store in stores.values():
                 model.mean.on(store, resources)
     outlines = resources.here.map(outline_variance, [(survey, m, stores) for m in models])
-    models = [replace(m, outline=own) for m, own in zip(models, outlines, strict=True)]
+    models = [replace(m, outline=variance) for m, variance in zip(models, outlines, strict=True)]
     units = stand_units(stores)
     notes += _coverage_notes(survey, units)
     if "segments" in survey.project.unit_kinds:
         on_segments = _fit_on_segments(survey, models, resources, notes)
-        columns = _joined([own.fit.columns for own in on_segments.values()])
+        columns = _joined([segments.fit.columns for segments in on_segments.values()])
         stores["segments"] = gather_segments(survey, columns, units)
 
     def estimate(model: PlotModel) -> Attribute:
@@ -122,14 +122,14 @@ def fit_models(
     models = [build_model(survey, name) for name in early]
     read = [model.columns for model in models] or [possible_columns(survey, n) for n in names]
     metrics = [canopy_metrics(survey, model) for model in models]
-    columns = _joined([*read, *(part for own in metrics for part in own)])
+    columns = _joined([*read, *(names for pair in metrics for names in pair)])
     cut = survey.project.grid.weighting == "pieces"
     stores = {"cells": gather_cells(survey, _joined(read) if cut else columns, scratch, resources)}
     if cut:
         stores["pieces"] = gather_pieces(survey, columns, stores["cells"], resources, notes)
     units = stand_units(stores)
-    shares = {own: canopy_shares(survey, units, own, resources) for own in dict.fromkeys(metrics)}
-    models = [replace(m, canopy=shares[own]) for m, own in zip(models, metrics, strict=True)]
+    shares = {key: canopy_shares(survey, units, key, resources) for key in dict.fromkeys(metrics)}
+    models = [replace(m, canopy=shares[key]) for m, key in zip(models, metrics, strict=True)]
     return models or [build_model(survey, name, units) for name in names], stores
 
 

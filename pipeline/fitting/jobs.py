@@ -14,14 +14,15 @@ from standwise.estimation.arrays import Bools
 from standwise.estimation.errors import EstimationError
 from standwise.estimation.formulas.formula import Formula, parse_formula
 from standwise.estimation.methods import DESIGN_BASED, UNIT_LEVEL
+from standwise.estimation.models.mean import LEARNED
 from standwise.estimation.problem import Problem
 from standwise.estimation.result import Estimates
 
 from ..population.store import Store, stand_units
 from ..population.survey import Survey
 from .design_based import estimate_design, phased_problem
-from .levels import STANDS, Job, failed, over_levels, with_totals
-from .means import LEARNED, Mean
+from .levels import STANDS, Job, LevelEstimates, failed, over_levels, with_totals
+from .means import Mean
 from .plot_model import PlotModel
 
 
@@ -52,10 +53,10 @@ def plot_problem(survey: Survey, formula: Formula, rows: Bools) -> Problem:
 def unit_problem(survey: Survey, model: PlotModel) -> Problem:
     """What the unit-level methods are fitted to."""
     survey = with_mean(survey, model.mean)
-    problem, parts = plot_problem(survey, model.formula, model.used), survey.sample.parts
-    if parts and model.mean.learned:
-        parts = replace(parts, data=pd.DataFrame({LEARNED: model.mean.learned.part_predictions}))
-    shares, floor = parts and parts.of_rows(model.used), model.mean.nonnegative
+    problem, pieces = plot_problem(survey, model.formula, model.used), survey.sample.parts
+    if pieces and model.mean.learned:
+        pieces = replace(pieces, data=pd.DataFrame({LEARNED: model.mean.learned.piece_predictions}))
+    shares, floor = pieces and pieces.of_rows(model.used), model.mean.nonnegative
     return replace(problem, shares=shares, canopy=model.canopy, nonnegative=floor)
 
 
@@ -63,7 +64,7 @@ def cell_jobs(
     survey: Survey, model: PlotModel, stores: Mapping[str, Store], methods: Iterable[str]
 ) -> dict[str, Job]:
     """Each method on the cells or their pieces, with the plots that it may use."""
-    refits = cache(lambda mean: mean.refits(stand_units(stores)))
+    refits = cache(lambda mean: mean.refits(stand_units(stores).population(mean.columns)))
 
     def job(method: str) -> Job:
         mean, design = model.other_means.get(method, model.mean), method in DESIGN_BASED
@@ -95,9 +96,9 @@ def cell_jobs(
 
 def run_jobs(
     survey: Survey, model: PlotModel, jobs: Mapping[str, Job], notes: list[Note]
-) -> dict[str, Estimates]:
+) -> dict[str, LevelEstimates]:
     """Estimate every level by each job. Only a failure of the first, which is mapped, is raised."""
-    stands, results = survey.inputs.stands, dict[str, Estimates]()
+    stands, results = survey.inputs.stands, dict[str, LevelEstimates]()
     found: dict[Note, list[str]] = {}
     for label, job in jobs.items():
         try:
@@ -110,7 +111,7 @@ def run_jobs(
             notes.append(Note("method-failed", message, warning=True))
         for note in result.fit.findings:
             found.setdefault(note, []).append(label)
-        results[label] = with_totals(result, model.settings, label)
+        results[label] = replace(result, table=with_totals(result.table, model.settings, label))
     for note, labels in found.items():
         by = "" if next(iter(jobs)) in labels else f" by {listing(labels)} (not on the map)"
         notes.append(Note("fit", f"{model.name}{by}: {note.message}", warning=note.warning))

@@ -13,6 +13,8 @@ from standwise.estimation.field.units import Unit
 from standwise.estimation.formulas.formula import Formula
 from standwise.estimation.problem import Level, Problem
 from standwise.estimation.result import Estimates, Fit, Rows, join_notes
+from standwise.estimation.unit import reestimate
+from standwise.estimation.unit.predictor import UnitFit
 
 from ..inputs.stands import Stands
 from ..population.store import Store
@@ -49,6 +51,13 @@ class Job:
     needed: Collection[str]
 
 
+@dataclass(frozen=True)
+class LevelEstimates(Estimates):
+    """Estimates of every level. `exclusive` has them with each overlap given to one stand."""
+
+    exclusive: pd.DataFrame | None = None
+
+
 def coverage(covered: Floats, forest: Floats) -> Floats:
     """Square metres as a share of hectares, with single-precision rounding taken out."""
     share = covered / np.where(forest > 0, forest * 1e4, np.inf)
@@ -71,14 +80,15 @@ def levels_of(stands: Stands, sizes: Floats) -> tuple[Level, ...]:
     return (*groups, Level.region(sizes))
 
 
-def over_levels(survey: Survey, job: Job) -> Estimates:
+def over_levels(survey: Survey, job: Job) -> LevelEstimates:
     """Estimate every level, and add ``area_ha``, the area that a row's total is taken over.
 
     A stand enters its groups with its whole forest area, so that totals add up. Where stands
     overlap, each keeps all its units for its own row. The groups' rows then come from a second
-    pass, in which each overlap belongs to one stand only.
+    population, in which each overlap belongs to one stand only.
     """
-    stands, least, results = survey.inputs.stands, survey.project.stands.min_coverage, []
+    stands, least = survey.inputs.stands, survey.project.stands.min_coverage
+    curves, result, tables = survey.curve_error(job.problem.formula.response), None, []
     for exclusive in (False, True)[: 1 + (stands.exclusive is not None)]:
         population = job.units.population(job.columns, exclusive=exclusive)
         forest = stands.hectares(exclusive=exclusive)
@@ -98,13 +108,26 @@ def over_levels(survey: Survey, job: Job) -> Estimates:
             )
         levels = levels_of(stands, np.where(seen, forest, 0.0))
         unseen = np.where(seen & (share < 1 - 1e-6), 1 - share, 0.0)
-        problem = replace(job.problem, population=population, levels=levels, unseen=unseen)
-        result = job.solve(replace(problem, curves=survey.curve_error(problem.formula.response)))
+        problem = replace(job.problem, population=population, levels=levels)
+        problem = replace(problem, unseen=unseen, curves=curves)
+        if result is None:
+            table = (result := job.solve(problem)).table
+        elif isinstance(result.predictor, UnitFit):
+            table = reestimate(result.predictor, problem)
+        else:
+            table = job.solve(problem).table
         known = forest * share
         sizes = (stands.hectares(), forest, forest * covered, held, known, known * seen)
-        results.append(replace(result, table=_annotated(result.table, levels, np.array(sizes))))
-    alone, grouped = results[0].table.iloc[: len(stands)], results[-1].table.iloc[len(stands) :]
-    return replace(results[0], table=pd.concat([alone, grouped], ignore_index=True))
+        tables.append(_annotated(table, levels, np.array(sizes)))
+    assert result is not None
+    table = stands_and_groups(tables[0], tables[-1])
+    return LevelEstimates(table, result.fit, result.predictor, *tables[1:])
+
+
+def stands_and_groups(stands: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:
+    """The stands' rows of one table, and the groups' rows of another."""
+    rows = stands["level"] == STANDS
+    return pd.concat([stands[rows], groups[~rows]], ignore_index=True)
 
 
 def _annotated(table: pd.DataFrame, levels: tuple[Level, ...], sizes: Floats) -> pd.DataFrame:
@@ -140,22 +163,21 @@ def _annotated(table: pd.DataFrame, levels: tuple[Level, ...], sizes: Floats) ->
     return table.assign(note=pd.Series(notes).str.strip(), area_ha=area)
 
 
-def failed(stands: Stands, formula: Formula, method: str, reason: str) -> Estimates:
+def failed(stands: Stands, formula: Formula, method: str, reason: str) -> LevelEstimates:
     """The result of a method that could not be run: every row null, with the reason."""
     levels = Level.each(STANDS, stands.ids), *levels_of(stands, stands.hectares())
     nothing = np.full(sum(len(level.labels) for level in levels), np.nan)
     budget, notes = ErrorBudget.of_mse(nothing, 0), [(True, reason)]
     rows = Rows.of(levels, method, nothing, budget, n=0, notes=notes, extra={"area_ha": nothing})
-    return Estimates(rows.table(), Fit(method, formula.text, 0))
+    return LevelEstimates(rows.table(), Fit(method, formula.text, 0))
 
 
-def with_totals(result: Estimates, settings: AttributeSettings, label: str) -> Estimates:
+def with_totals(table: pd.DataFrame, settings: AttributeSettings, label: str) -> pd.DataFrame:
     """Name the method, and add ``total`` and ``total_se``. A mean such as a diameter has none."""
-    table = result.table
     area = table["area_ha"] / hectares_per_unit(settings)
     table = table.assign(method=label, total=table["estimate"] * area, total_se=table["se"] * area)
     if settings.kind == "mean":
         known = table["estimate"].notna().to_numpy()
         more = join_notes(len(table), [(known, "A mean over the area, not over the trees.")])
         table["note"] = (table["note"] + " " + more).str.strip()
-    return replace(result, table=table)
+    return table

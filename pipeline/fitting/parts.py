@@ -25,7 +25,7 @@ from ..population.store import Store, stand_units
 from ..population.survey import Survey
 from .design_based import estimate_design, phased_problem
 from .jobs import plot_problem, unit_problem, with_mean
-from .levels import levels_of, with_totals
+from .levels import LevelEstimates, levels_of, stands_and_groups, with_totals
 from .means import Mean
 from .plot_model import PlotModel
 
@@ -95,7 +95,7 @@ def estimate_parts(
     survey: Survey,
     model: PlotModel,
     stores: Mapping[str, Store],
-    results: Mapping[str, Estimates],
+    results: Mapping[str, LevelEstimates],
     notes: list[Note],
 ) -> tuple[Parts, ...]:
     """Split an attribute's `results` by each of its breakdowns.
@@ -110,14 +110,15 @@ def estimate_parts(
     seen = next(iter(results.values())).table["area_ha"].to_numpy()[: len(stands)] > 0
     levels = levels_of(stands, np.where(seen, stands.hectares(exclusive=True), 0.0))
 
-    def population(mean: Mean, units: Store) -> Population:
+    def population(mean: Mean, units: Store, exclusive: bool = False) -> Population:
         columns = list({*mean.formula.columns, *model.settings_columns, *model.part_columns})
-        return mean.on(units).population(columns)
+        return mean.on(units).population(columns, exclusive=exclusive)
 
-    problem = replace(_plots(survey, model), levels=levels)
+    problem, once = replace(_plots(survey, model), levels=levels), None
     if model.part_columns:
-        units = stand_units(stores)
-        problem = replace(problem, population=population(model.mean, units))
+        problem = replace(problem, population=population(model.mean, stand_units(stores)))
+        if stands.exclusive is not None:
+            once = replace(problem, population=population(model.mean, stand_units(stores), True))
     cells, found = stores["cells"].exact, []
     for breakdown in breakdowns:
         split = fit_split(
@@ -128,7 +129,7 @@ def estimate_parts(
             k2_scale=survey.area_ratio,
             seed=survey.project.seed,
         )
-        tables = {}
+        tables, exclusive = {}, split.within(once) if once else split
         for label, whole in results.items():
             if label in DESIGN_BASED and whole.fit.n:
                 mean = model.other_means.get(label, model.mean)
@@ -138,9 +139,11 @@ def estimate_parts(
                 )
             else:
                 by_part = split.apply(whole.table)
+                if whole.exclusive is not None:
+                    for name, groups in exclusive.apply(whole.exclusive).items():
+                        by_part[name] = stands_and_groups(by_part[name], groups)
             tables[label] = {
-                name: with_totals(replace(whole, table=table), model.settings, label).table
-                for name, table in by_part.items()
+                name: with_totals(table, model.settings, label) for name, table in by_part.items()
             }
         notes += [replace(note, message=f"{model.name}: {note.message}") for note in split.notes]
         found.append(Parts(breakdown, split, tables))

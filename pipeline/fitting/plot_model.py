@@ -21,6 +21,7 @@ from standwise.estimation.models import (
     PredictorRange,
     diagnose,
 )
+from standwise.estimation.models.mean import LEARNED
 
 from ..errors import ProjectError
 from ..inputs.plot_columns import responses
@@ -28,7 +29,7 @@ from ..population.store import Store
 from ..population.survey import Survey
 from ..project.attributes import AttributeSettings
 from ..readers.tables import find_column
-from .means import CLUSTER, LEARNED, STRATUM, Mean, choose_mean, scale_columns
+from .means import CLUSTER, STRATUM, Mean, choose_mean, scale_columns
 from .requirements import admit_plots
 
 
@@ -91,7 +92,7 @@ class PlotModel:
 
     @property
     def settings_columns(self) -> list[str]:
-        """Those that it reads beside the columns of its means."""
+        """The predictors that k, b and the reduced formula read."""
         return _others(self.settings)
 
     @property
@@ -105,7 +106,7 @@ class PlotModel:
 
     @property
     def accuracy(self) -> Accuracy | None:
-        """That of `cv_predictions`: the model's one cross-validated error."""
+        """The accuracy of `cv_predictions`, which is the model's reported error."""
         if (predictions := self.cv_predictions) is None:
             return None
         return Accuracy.of(self.sample[self.formula.response], predictions)
@@ -162,7 +163,7 @@ def build_model(survey: Survey, name: str, cells: Store | None = None) -> PlotMo
             label=name,
             seed=survey.project.seed,
             stand=survey.inputs.plots.stand if by_stand else None,
-            parts=survey.sample.parts if by_stand else None,
+            pieces=survey.sample.parts if by_stand else None,
         )
 
     # A mean that is learnt from the plots would pass their errors on to the stands' means.
@@ -231,15 +232,15 @@ def _judged(survey: Survey, model: PlotModel) -> PlotModel:
         message = (
             f"{name}: "
             + "".join(
-                f"{counted(len(own), 'plot')} {what}: {listing(own)}. "
-                for what, own in found.items()
-                if len(own)
+                f"{counted(len(named), 'plot')} {what}: {listing(named)}. "
+                for what, named in found.items()
+                if len(named)
             )
             + "Such plots stay in the fit, and can shift the estimates and widen the intervals. "
             "If one is wrong, list it in exclude under [plots]."
         )
         notes.append(Note("flagged-plots", message, len(ids), warning=len(cut) > 0))
-    known = learned.known if learned else PredictorRange.of(sample, text)
+    known = learned.predictor_range if learned else PredictorRange.of(sample, text)
     return replace(model, diagnostics=diagnostics, known=known, notes=tuple(notes))
 
 

@@ -68,10 +68,9 @@ class OnSegments:
     def jobs(self, segments: Store) -> dict[str, Job]:
         """A job for each of the attribute's unit-level methods, by its name in the outputs."""
         problem, options = self.problem()
-        problem = replace(
-            problem, refits=self.fit.mean.refits(segments), outline=self.model.outline
-        )
-        problem = replace(problem, nonnegative=self.fit.mean.nonnegative)
+        mean, outline = self.fit.mean, self.model.outline
+        refits = mean.refits(segments.population(mean.columns))
+        problem = replace(problem, refits=refits, outline=outline, nonnegative=mean.nonnegative)
         columns = needed = problem.formula.columns
         if not self.calibrated:
             columns = tuple({*needed, *scale_columns(self.fit.k), "area"})

@@ -158,7 +158,8 @@ class StoredFit:
         What every estimate from it must say.
     units, blocks
         The kind of unit, and the bounds of each block of them. Beside each block's `UnitPlaces`
-        the file holds the attribute's design rows, with k as a last column.
+        the file holds the attribute's design rows, with k as a last column, and for cells whether
+        each lies ``beyond`` the plots' range.
     noise
         The variance of a plot's residual.
     extrapolated

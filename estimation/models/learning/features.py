@@ -68,7 +68,7 @@ def usable_predictors(
             unfit[f"having no two classes with {FEWEST_VARYING} plots each"].append(name)
             continue
         values = predictor.read(rows, "the sample")
-        values = values if predictor.classes else fenced(values, np.empty(0, np.intp))[0]
+        values = values if predictor.classes else winsorised(values, np.empty(0, np.intp))[0]
         present = ~np.isnan(values[:, 0])
         if 2 * present.sum() < len(rows):
             unfit["missing on most plots"].append(name)
@@ -143,7 +143,7 @@ class Scaling:
 
     @classmethod
     def of(cls, values: Floats, indicators: Ints) -> "Scaling":
-        """Fit to the plots' `fenced` features, of which `indicators` are the class columns."""
+        """Fit to the plots' `winsorised` features, of which `indicators` are the class columns."""
         low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
         centre, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
         sd[indicators] = _INDICATOR_SD
@@ -190,7 +190,7 @@ class Scaling:
         return np.sqrt(values, out=values)
 
 
-def fenced(values: Floats, indicators: Ints) -> tuple[Floats, Ints, Ints]:
+def winsorised(values: Floats, indicators: Ints) -> tuple[Floats, Ints, Ints]:
     """Winsorise the plots' features, and set absurd values to NaN. Return their indices too."""
     # A code for no data, such as -9999, may stand on more plots than the 5% quantile cuts off.
     first, third = _quantile(values, 0.25), _quantile(values, 0.75)

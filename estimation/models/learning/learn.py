@@ -1,7 +1,6 @@
 """`learn_blend`: from a table of plots to a blend and its out-of-fold predictions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal
 
@@ -15,10 +14,11 @@ from standwise.common.wording import counted, listing
 
 from ...arrays import Floats, Ints, factorize, numeric, sum_by
 from ...errors import EstimationError
-from ..folds import Accuracy, deal_linked, require_enough
+from ...problem import PlotShares
+from ..folds import Accuracy, linked_folds, require_enough
 from .bare_ground import BareGround
 from .blend import Blend
-from .features import Predictor, Scaling, fenced, read_features, usable_predictors
+from .features import Predictor, Scaling, read_features, usable_predictors, winsorised
 from .kernel import Kernel
 from .learned import Learned
 from .training import EVIDENCE, WEAK, Training, train
@@ -30,23 +30,6 @@ _PLOTS_PER_GROUP = 4
 _MAJORITY = 2 / 3  # a stand belongs to a fold that holds more than this share of its plots
 
 
-@dataclass(frozen=True, eq=False)
-class PlotParts:
-    """The pieces into which stand borders cut the plots. Every plot needs at least one.
-
-    Attributes
-    ----------
-    rows
-        Each piece's predictors.
-    plot, share
-        Its plot's position in the sample, and its share of that plot's area.
-    """
-
-    rows: pd.DataFrame
-    plot: ArrayLike
-    share: ArrayLike
-
-
 def learn_blend(
     sample: pd.DataFrame,
     response: str,
@@ -54,7 +37,7 @@ def learn_blend(
     *,
     cluster: ArrayLike | None = None,
     stand: ArrayLike | None = None,
-    parts: PlotParts | None = None,
+    pieces: PlotShares | None = None,
     weights: ArrayLike | None = None,
     kind: Literal["density", "mean"] = "density",
     nonnegative: bool = True,
@@ -75,11 +58,10 @@ def learn_blend(
     candidates
         Columns, numeric or categorical, and terms such as ``I(1/area)``. They may have gaps.
     cluster, stand
-        Each plot's cluster, and the stand of each plot or, with pieces, of each piece; missing,
-        or a negative integer, for none. The folds keep clusters whole, and stands too unless that
-        joins over a fifth of the plots.
-    parts
-        The plots' pieces, whose predictors are then used instead of those of `sample`.
+        Each plot's cluster and stand; missing, or a negative integer, for none. The folds keep
+        clusters whole, and stands too unless that joins over a fifth of the plots.
+    pieces
+        The plots' pieces, whose predictors and stands are then used instead.
     weights
         Each plot's precision, such as the area of a crown segment.
     kind
@@ -101,17 +83,18 @@ def learn_blend(
     [0.0, 400.0]
     """
     observed = numeric(sample, response, "the sample")
-    pieces = parts or PlotParts(sample, np.arange(len(sample)), np.ones(len(sample)))
-    plot, share = np.asarray(pieces.plot, np.intp), np.asarray(pieces.share, np.float64)
+    plot, share, table = np.arange(len(sample)), np.ones(len(sample)), sample
+    if pieces is not None:
+        plot, stand, share, table = pieces.plot, pieces.area, pieces.share, pieces.data
     measured = ~np.isnan(observed)[plot] & (share > 0)
     require_enough(response, observed[~np.isnan(observed)], np.arange(len(sample)))
-    predictors, notes = usable_predictors(pieces.rows[measured], response, candidates)
+    predictors, notes = usable_predictors(table[measured], response, candidates)
     if not predictors:
         raise EstimationError(
             f"No candidate can predict {response!r}. {' '.join(n.message for n in notes)} Give a "
             f"formula, such as '{response} ~ 1' for the mean alone, or other candidates."
         )
-    raw = read_features(predictors, pieces.rows, "the sample")
+    raw = read_features(predictors, table, "the sample")
     rows = np.flatnonzero(measured & ~np.isnan(raw).all(axis=1))
     # Sorted by their values, the plots give the same folds and sums however the table is sorted.
     rows = rows[np.lexsort((observed[plot[rows]], share[rows], *raw[rows].T[::-1]))]
@@ -123,14 +106,14 @@ def learn_blend(
     clusters = _codes(cluster, len(sample))[used]
     clusters[clusters < 0] = clusters.max() + 1 + np.arange((clusters < 0).sum())
     require_enough(response, y, clusters)
-    assigned, groups = deal_linked(clusters, number, stands, seed=seed)
+    assigned, groups = linked_folds(clusters, number, stands, seed=seed)
     folds = (
         assigned if folds is None else np.unique(np.asarray(folds)[used], return_inverse=True)[1]
     )
 
     names = [("" if p.classes else p.name) for p in predictors for _ in range(p.width)]
     indicators = np.flatnonzero([not name for name in names])
-    values, odd_rows, odd_columns = fenced(raw[rows], indicators)
+    values, odd_rows, odd_columns = winsorised(raw[rows], indicators)
     if len(odd_rows):
         odd = sample.index[plot[rows[odd_rows]]]
         notes.append(
@@ -169,7 +152,7 @@ def learn_blend(
         blend=blend,
         accuracy=accuracy,
         predictions=pd.Series(predictions, index=sample.index, name=response),
-        part_predictions=of_pieces,
+        piece_predictions=of_pieces,
         folds=pd.Series(all_folds, index=sample.index, name="fold"),
         features=values[data.share >= np.minimum(_SLIVER, data.share.max())],
         stand_folds=_stand_folds(stand, rows[placed], folds[number[placed]], data.share[placed]),

@@ -36,7 +36,7 @@ class Learned:
     ----------
     blend
         The fit on all plots.
-    predictions, part_predictions
+    predictions, piece_predictions
         The out-of-fold prediction of each plot, and of each piece. They are the covariate on the
         plots, so that the estimators' residuals include the error of learning.
     accuracy
@@ -55,7 +55,7 @@ class Learned:
     blend: Blend = field(repr=False)
     accuracy: Accuracy
     predictions: pd.Series = field(repr=False)
-    part_predictions: Floats = field(repr=False)
+    piece_predictions: Floats = field(repr=False)
     folds: pd.Series = field(repr=False)
     features: Floats = field(repr=False)
     held_out: tuple[Blend, ...] = field(repr=False)
@@ -124,7 +124,7 @@ class Learned:
         return pd.DataFrame(points, columns=["predictor", "value", "prediction"])
 
     @cached_property
-    def known(self) -> PredictorRange:
+    def predictor_range(self) -> PredictorRange:
         """The plots' range in the main columns, and their classes.
 
         Minor columns are left out: among forty metrics, most cells would be extreme in one.
@@ -151,7 +151,7 @@ class Learned:
         terms = "0 + " * through_zero + quoted(column) if varies else "1"
         enough = self.predictions.count() >= _SQUARE_PLOTS and self.accuracy.r2 >= _SQUARE_R2
         if through_zero and not self.blend.constant and enough:
-            top = np.nanmax(self.part_predictions)
+            top = np.nanmax(self.piece_predictions)
             terms += f" + I({quoted(column)} * minimum({quoted(column)}, {top:.3g}))"
         return f"{quoted(self.response)} ~ {terms}"
 

@@ -1,10 +1,12 @@
 """The delete-a-fold jackknife of each area's mean prediction."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
-from ...arrays import Floats, Ints, sum_by
-from ...population import Population
+from ...arrays import Floats, Ints
+from ...population import Population, area_means
 from .features import read_features
 from .learned import Learned
 
@@ -19,26 +21,27 @@ def jackknife_deviations(learned: Learned, population: Population) -> Floats:
     Each refit is first scaled to the same mean on the plots, since the estimators fit that level
     themselves and count its error. `population` must give the blend's columns.
     """
-    blends, count = learned.held_out, population.count
-    sums, sizes = np.zeros((count, len(blends))), np.zeros(count)
-    if learned.blend.constant or population.chunks is None:
-        return sums
+    blends, count, chunks = learned.held_out, population.count, population.chunks
+    if learned.blend.constant or chunks is None:
+        return np.zeros((count, len(blends)))
     level = np.array([b.from_features(learned.features, complete=True).mean() for b in blends])
-    for chunk in population.chunks():
-        rows, expansion = _thinned(chunk.area, max(1, _UNITS // count))
-        units = chunk.take(rows)
-        values = read_features(learned.blend.predictors, units.data, "the population units")
-        refits = np.column_stack([blend.from_features(values) for blend in blends])
-        usable = ~np.isnan(refits).any(axis=1)
-        area, weight = units.area[usable], (units.weight * expansion)[usable]
-        sums += sum_by(area, refits[usable] * weight[:, None], count)
-        sizes += sum_by(area, weight, count)
-    means = sums / np.where(sizes > 0, sizes, 1)[:, None]
+
+    def predictions() -> Iterator[tuple[Ints, Floats, Floats]]:
+        for chunk in chunks():
+            rows, expansion = _thinned(chunk.area, max(1, _UNITS // count))
+            units = chunk.take(rows)
+            values = read_features(learned.blend.predictors, units.data, "the population units")
+            refits = np.array([blend.from_features(values) for blend in blends])
+            weight = units.weight * expansion * ~np.isnan(refits).any(axis=0)
+            yield units.area, weight, np.nan_to_num(refits)
+
+    means = area_means(predictions(), count, len(blends))[0]
     if learned.nonnegative:
         means *= level.mean() / np.where(level > 0, level, np.inf)
     else:
-        means -= level * (sizes > 0)[:, None]
-    return np.asarray((means - means.mean(axis=1, keepdims=True)) * np.sqrt(1 - 1 / len(blends)))
+        means -= level
+    deviations = np.nan_to_num(means - means.mean(axis=1, keepdims=True))
+    return np.asarray(deviations * np.sqrt(1 - 1 / len(blends)))
 
 
 def _thinned(area: Ints, most: int) -> tuple[Ints, Floats]:

@@ -87,6 +87,15 @@ class Cut:
         whole = AreaSummary.of([(units.stand, weight, x, k)], fit.stands.x.shape)
         return stands.portions(self.fraction, inside, whole)
 
+    def extrapolated(self, number: int, fit: StoredFit) -> Floats:
+        """Each portion's share beyond the plots' range; its stand's where the units do not tell."""
+        if f"{number}/beyond/0" not in self.run.file or (self.fraction == 1).all():
+            return fit.extrapolated[self.stand]
+        units, portion, row, share = self._units(f"{number}/beyond", fit)
+        chunk = portion, units.weight[row] * share, [units.values[row, 0]]
+        means, size = area_means([chunk], len(self.stand), 1)
+        return np.where(size > 0, means[:, 0], fit.extrapolated[self.stand])
+
     def share_shifts(self, name: str, fit: StoredFit, parts: StoredParts) -> Floats:
         """How the predicted shares of each portion differ from those of its stand."""
         count, width = len(self.stand), len(parts.names)
@@ -132,7 +141,7 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class StoredUnits:
-    """Units with stored `values`: an attribute's design rows and k, or its parts' predictions."""
+    """Units with stored `values`: design rows and k, the parts' predictions, or a flag."""
 
     stand: Ints
     centres: Floats

@@ -1,5 +1,6 @@
 """A finished run, opened without its delivery."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from ...files import check_output
 from ...outputs.fingerprints import changed
 from ...outputs.fit_file import FitFile, Ground, StoredParts, open_fit
 from ...outputs.geopackage import refuse_other_layers
-from ...project.loading import load_project
+from ...project.loading import Settings, load_project
 from ...project.output_names import FIT
 from ...readers.ids import labels
 from ...readers.tables import find_column, list_rows
@@ -69,8 +70,9 @@ class FinishedRun:
 
 
 @contextmanager
-def finished_run(project: Path) -> Iterator[FinishedRun]:
-    """Open the results of a project file, or a folder of results that was passed on alone."""
+def finished_run(source: Settings) -> Iterator[FinishedRun]:
+    """Open the results of a project, or a folder of results that was passed on alone."""
+    project = Path(source) if isinstance(source, str | os.PathLike) else load_project(source).output
     folder = project if project.is_dir() else load_project(project).output
     record = read_record(folder)
     if FIT not in record["files"] or not (folder / FIT).is_file():

@@ -15,7 +15,9 @@ from standwise.estimation.unit.outlook import Outlook
 
 from ...errors import ProjectError
 from ...outputs.fit_file import Shown, StoredFit
+from ...project.loading import Settings
 from ...project.planned import planned_ids
+from ...readers.frames import Source, as_path
 from ...readers.vectors import repair
 from .cutting import Cut, read_units
 from .finished_run import FinishedRun, finished_run
@@ -54,11 +56,11 @@ class PlotPlan:
 
 
 def plan_plots(
-    project: str | Path,
+    project: Settings,
     count: int,
     *,
     output: str | Path | None = None,
-    within: str | Path | None = None,
+    within: Source | None = None,
     attribute: str | None = None,
 ) -> PlotPlan:
     """Place plots one at a time, each where it most lowers the errors of the stands' totals.
@@ -66,11 +68,12 @@ def plan_plots(
     Parameters
     ----------
     project
-        The project file of a finished run, or its folder of results.
+        The project file or mapping of a finished run, or its folder of results.
     output
         A CSV, a GeoPackage or a GPX file to write.
     within
-        Polygons. Only the forest in them gets plots, and only its errors count.
+        Polygons, as a file or a GeoDataFrame. Only the forest in them gets plots, and only its
+        errors count.
     attribute
         The one to improve; by default the project's first.
 
@@ -81,8 +84,12 @@ def plan_plots(
     """
     if not 1 <= count <= MOST_PLOTS:
         raise ProjectError(f"Cannot plan {count} plots. Ask for 1 to {MOST_PLOTS:,}.")
-    with finished_run(Path(project)) as run:
-        ground, notes, more = run.ground, list(run.notes), [Path(within)] if within else []
+    with finished_run(project) as run:
+        ground, notes, more = (
+            run.ground,
+            list(run.notes),
+            [] if within is None else [as_path(within, "areas")],
+        )
         if output is not None:
             run.check_output(Path(output), (".csv", ".gpkg", ".gpx"), PLOTS, *more)
         name = attribute or ground.attributes[0]
@@ -101,7 +108,7 @@ def plan_plots(
             *np.nanmin(ground.bounds, 0)[:2] - 1, *np.nanmax(ground.bounds, 0)[2:] + 1
         )
         if within is not None:
-            outline = shapely.union_all(run.read_areas(Path(within), notes)[1])
+            outline = shapely.union_all(run.read_areas(more[0], notes)[1])
         cut = Cut.of(run, repair(np.array([outline])))
         centres, stands, before, after = _place(run, number, fit, cut, count)
         unit = run.file.get(f"{number}/shown", Shown).unit
@@ -137,7 +144,7 @@ def _place(
         row = int(np.where(room, outlook.gains(), -1).argmax())
         if row not in spots:
             spots[row] = _spots(run, number, fit, stand[row], cut.outline[rows[row]])
-        free = (_farthest(own, taken, 2 * run.ground.plot_radius) for own in spots[row])
+        free = (_farthest(rank, taken, 2 * run.ground.plot_radius) for rank in spots[row])
         if (centre := next((spot for spot in free if spot is not None), None)) is None:
             room[row] = False
         else:

@@ -26,6 +26,8 @@ from ...outputs.qgis.stored_styles import store_styles
 from ...outputs.qgis.symbols import Rule, outline
 from ...outputs.qgis.themes import AreaStyles, Theme
 from ...outputs.report import figures
+from ...project.loading import Settings
+from ...readers.frames import Source, as_path
 from ...readers.vectors import repair
 from .cutting import Cut
 from .finished_run import FinishedRun, finished_run
@@ -78,8 +80,8 @@ class Answer:
 
 
 def query_project(
-    project: str | Path,
-    areas: str | Path,
+    project: Settings,
+    areas: Source,
     *,
     output: str | Path | None = None,
     id: str | None = None,
@@ -91,9 +93,9 @@ def query_project(
     Parameters
     ----------
     project
-        The project file, or its folder of results.
+        The project file or mapping of a finished run, or its folder of results.
     areas, layer
-        A vector file of polygons in any CRS, and its layer if it has several.
+        A GeoDataFrame or a vector file of polygons in any CRS, and its layer if it has several.
     output
         A CSV or a styled GeoPackage to write.
     id
@@ -107,11 +109,12 @@ def query_project(
     ProjectError
         If there is no finished run with a stored fit, or the polygons cannot be read.
     """
-    with finished_run(Path(project)) as run:
+    areas = as_path(areas, "areas")
+    with finished_run(project) as run:
         notes = list(run.notes)
         if output is not None:
-            run.check_output(Path(output), (".gpkg", ".csv"), AREAS, Path(areas))
-        names, outlines = run.read_areas(Path(areas), notes, id=id, layer=layer)
+            run.check_output(Path(output), (".gpkg", ".csv"), AREAS, areas)
+        names, outlines = run.read_areas(areas, notes, id=id, layer=layer)
         if merge:
             names, outlines = pd.Index(["all"]), repair(np.array([shapely.union_all(outlines)]))
         cut = Cut.of(run, outlines)
@@ -137,7 +140,7 @@ def query_project(
                 _write_map(
                     draft, table, shown, parts, gpd.GeoSeries(outlines, crs=run.ground.system)
                 )
-    wholes = {part: name for name in shown for own in parts[name] for part in own.names}
+    wholes = {part: name for name in shown for each in parts[name] for part in each.names}
     units = {name: shown[wholes.get(name, name)].unit for name in (*shown, *wholes)}
     return Answer(table[_COLUMNS], tuple(notes), units, wholes)
 
@@ -154,8 +157,8 @@ def _rows(
     fit, count = run.file.fit(number), len(names)
     if fit is None:
         note = "The plots give no model for single cells, so only the run's stands have estimates."
-        blank = dict.fromkeys([*_FIGURES, "area_ha", "extrapolated"], np.nan)
-        return [pd.DataFrame({"area": names, **blank, "method": "", "note": note})]
+        empty = dict.fromkeys([*_FIGURES, "area_ha", "extrapolated"], np.nan)
+        return [pd.DataFrame({"area": names, **empty, "method": "", "note": note})]
     portions = cut.portions(number, fit)
     seen = np.asarray(portions.seen)
     known = ~np.isnan(portions.x[:, 0]) & covered_enough(seen, run.ground.min_coverage)
@@ -167,8 +170,13 @@ def _rows(
     sizes = np.column_stack([cut.size, level.sizes, level.sizes * seen]) / 1e4
     forest, kept, covered = sum_by(cut.area, sizes, count).T
     drawn = shapely.area(outlines) / 1e4
-    notes = [_remarks(*own, fit.note) for own in zip(drawn, forest, kept, covered, strict=True)]
-    beyond = level.mean(fit.extrapolated[cut.stand])
+    blank = np.isnan(portions.x[:, 0])
+    stands = pd.Series(run.ground.ids[cut.stand[blank]]).groupby(cut.area[blank]).agg(listing)
+    rows = zip(
+        drawn, forest, kept, covered, stands.reindex(range(count), fill_value=""), strict=True
+    )
+    notes = [_remarks(*row, fit.note) for row in rows]
+    beyond = level.mean(cut.extrapolated(number, fit))
     whole = both[-count:].reset_index(drop=True)
     whole = whole.assign(
         area=names, area_ha=kept, extrapolated=beyond, method=fit.method, note=notes
@@ -185,9 +193,17 @@ def _rows(
     return tables
 
 
-def _remarks(drawn: float, forest: float, kept: float, covered: float, always: str) -> str:
+def _remarks(
+    drawn: float, forest: float, kept: float, covered: float, blank: str, always: str
+) -> str:
+    """An area's note, from its hectares and the `blank` stands in it, which have no estimate."""
     if not forest:
         return "It holds no forest of any stand."
+    if not kept and blank:
+        return (
+            f"The data cover too little of it, or of the stands that it lies in: {blank}. These "
+            "have no estimate; see min_coverage under [stands]."
+        )
     if not kept:
         return "The delivery covers too little of it."
     remarks = {
@@ -230,18 +246,20 @@ def _write_map(
     """Write the areas with the columns and the styles of a run's stands."""
     columns = {"area": table["area"][: len(outlines)], "area_ha": table["area_ha"][: len(outlines)]}
     themes = []
-    for name, own in shown.items():
+    for name, style in shown.items():
         for each in (name, *(part for breakdown in parts[name] for part in breakdown.names)):
             rows = table[table["attribute"] == each].reset_index(drop=True)
-            columns |= figure_columns(each, rows, rows["extrapolated"].to_numpy(), own.nonnegative)
+            columns |= figure_columns(
+                each, rows, rows["extrapolated"].to_numpy(), style.nonnegative
+            )
         for breakdown in parts[name]:
             values = np.column_stack([columns[part] for part in breakdown.names])
             columns |= main_columns(breakdown.main, breakdown.labels, values)
-        themes.append(Theme(name, own.unit, own.legend, own.decimals, None))
+        themes.append(Theme(name, style.unit, style.legend, style.decimals, None))
     frame = gpd.GeoDataFrame(columns, geometry=outlines)
     write_layer(path, AREAS, frame)
     styles = AreaStyles(frame, "area", themes, {})
-    both = [style(theme) for theme in themes for style in (styles.estimates, styles.errors)]
+    both = [make(theme) for theme in themes for make in (styles.estimates, styles.errors)]
     # They lie on a stand map of the same colours.
     rim = Rule("area asked about", "", [outline(0.9)])
-    store_styles(path, {AREAS: [replace(style, rules=[*style.rules, rim]) for style in both]})
+    store_styles(path, {AREAS: [replace(made, rules=[*made.rules, rim]) for made in both]})

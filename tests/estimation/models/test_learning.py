@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from standwise.estimation.errors import EstimationError
-from standwise.estimation.models import PlotParts, learn_blend
+from standwise.estimation.models import learn_blend
+from standwise.estimation.problem import PlotShares
 
 METRICS = ["mean_z", "p_50", "p_95", "stddev_z", "cover"]
 
@@ -167,7 +168,7 @@ def test_classes_count_and_an_unknown_one_is_marked():
     )
     pine, spruce, larch, unmapped = learned.blend.predict(units)
     assert spruce / pine == pytest.approx(1.3, abs=0.1) and pine < larch == unmapped < spruce
-    assert learned.known.excess(units)[:3].tolist() == [0, 0, 1]
+    assert learned.predictor_range.excess(units)[:3].tolist() == [0, 0, 1]
     assert learned.predictions.notna().all()
 
 
@@ -187,10 +188,10 @@ def test_gaps_are_filled_only_where_other_metrics_can_stand_in():
 def test_a_plot_in_two_stands_is_the_sum_of_its_parts():
     rows = forest(15, 200, lowest=0)
     share = np.random.default_rng(0).uniform(0.2, 0.8, 100)
-    parts = PlotParts(rows, np.tile(np.arange(100), 2), np.r_[share, 1 - share])
+    parts = PlotShares(np.tile(np.arange(100), 2), np.full(200, -1), np.r_[share, 1 - share], rows)
     plots = (rows["volume"] * parts.share).groupby(parts.plot).sum().to_frame("volume")
-    learned, new = learn_blend(plots, "volume", METRICS, parts=parts), forest(16, 500, lowest=0)
-    summed = np.bincount(parts.plot, parts.share * learned.part_predictions)
+    learned, new = learn_blend(plots, "volume", METRICS, pieces=parts), forest(16, 500, lowest=0)
+    summed = np.bincount(parts.plot, parts.share * learned.piece_predictions)
     assert np.allclose(summed, learned.predictions)
     assert rmse(learned.blend.predict(new), new["truth"]) < 0.07 * new["truth"].mean()
 

@@ -64,7 +64,7 @@ def test_every_variant_and_their_mixture_equal_dense_algebra():
     plots, cells = forest(3, effect=40)
     x, y, k = design(plots), plots["volume"].to_numpy(), np.sqrt(plots["height"].to_numpy())
     points, stand = plots[["x", "y"]].to_numpy(), cells["stand"].to_numpy()
-    built = Plots.build(x, y, plots["stand"].to_numpy(int), parts=halves(plots), count=STANDS)
+    built = Plots.build(x, y, plots["stand"].to_numpy(int), pieces=halves(plots), count=STANDS)
     surface = Neighbourhoods(points, 150.0, STANDS)
     surface.add(stand, cells[["x", "y"]].to_numpy(), np.ones(len(cells)))
     values = np.linspace(100, 400, built.shares.shape[1])

@@ -79,13 +79,70 @@ def test_a_stand_or_a_group_equals_its_row_in_the_run(tmp_path, text, method):
     assert_rows_of_the_run(project, method)
 
 
-def test_a_stand_that_overlaps_another_equals_its_row_too(tmp_path):
-    project = write_project(tmp_path)
+def test_stands_that_overlap_and_their_region_equal_their_rows_too(tmp_path):
+    project = write_project(tmp_path, PROJECT + 'parts = ["thick", "thin"]')
     write_stands(tmp_path, [box(0, 0, 128, 192), box(96, 0, 192, 192)])
-    run_project(project)
+    plots = pd.read_csv(tmp_path / "plots.csv")
+    thick = plots["volume"] ** 2 / plots["volume"].max() * np.resize([0.8, 1, 0.9], len(plots))
+    plots.assign(thick=thick, thin=plots["volume"] - thick).to_csv(tmp_path / "plots.csv")
+    region = run_project(project).estimates.query("level == 'region'")
     assert_rows_of_the_run(project, "unit-bayes", ["stands"])
     both = query_project(project, tmp_path / "stands.gpkg", merge=True).table
-    assert both["area_ha"].item() == pytest.approx(3.6864)
+    assert both["area_ha"][0] == pytest.approx(3.6864)
+    np.testing.assert_allclose(both["estimate"], region["estimate"], rtol=1e-4)
+    np.testing.assert_allclose(both["se"], region["se"], rtol=1e-2)
+
+
+def test_frames_get_the_answers_of_their_files(finished, tmp_path):
+    path = areas(tmp_path, [box(10, 10, 100, 150)], "EPSG:4326")
+    frame = gpd.read_file(path)
+    assert query_project(finished, frame).table.equals(query_project(finished, path).table)
+    plans = [plan_plots(finished, 2, within=given).table for given in (frame, path)]
+    assert plans[0].equals(plans[1])
+    with pytest.raises(ProjectError, match="not a list"):
+        query_project(finished, [box(0, 0, 9, 9)])
+
+
+def test_a_block_has_the_extrapolated_share_of_its_own_cells(tmp_path):
+    project = write_project(tmp_path)
+    plots = pd.read_csv(tmp_path / "plots.csv")
+    plots[plots["x"] < WEST + 130].to_csv(tmp_path / "plots.csv", index=False)
+    write_stands(tmp_path, [box(0, 0, 192, 192)])
+    run_project(project)
+    blocks = areas(tmp_path, [box(48, 0, 96, 90), box(160, 0, 192, 90)])
+    query_project(project, blocks, output=tmp_path / "out.gpkg")
+    assert gpd.read_file(tmp_path / "out.gpkg", layer="areas")["volume_extrapolated"].tolist() == [
+        0,
+        1,
+    ]
+
+
+def test_a_covered_block_is_told_that_its_stand_has_no_estimate(tmp_path):
+    project = write_project(tmp_path)
+    write_stands(tmp_path, [box(0, 0, 96, 192), box(96, 0, 336, 192)], stand=["near", "far"])
+    run_project(project)
+    note = query_project(project, areas(tmp_path, [box(110, 30, 180, 160)])).table["note"].item()
+    assert "lies in: far." in note and "min_coverage" in note
+
+
+def test_a_wrong_byte_in_the_fit_is_told_or_changes_nothing(project, tmp_path):
+    path, block = tmp_path / "results" / "fit.npz", areas(tmp_path, [box(10, 10, 100, 100)])
+    whole, answer, told = path.read_bytes(), query_project(project, block).table, 0
+    directory, rng = whole.index(b"PK\x01\x02"), np.random.default_rng(0)
+    for place in (*rng.integers(directory, size=15), *rng.integers(directory, len(whole), 45)):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x11]) + whole[place + 1 :])
+        try:
+            assert query_project(project, block).table.equals(answer)
+        except ProjectError as error:
+            assert "is damaged" in str(error)
+            told += 1
+    assert told > 20
+
+
+def test_a_fit_of_a_later_version_is_refused(project, tmp_path, monkeypatch):
+    monkeypatch.setattr("standwise.pipeline.outputs.fit_file.VERSION", 1)
+    with pytest.raises(ProjectError, match="Upgrade standwise"):
+        plan_plots(project, 1)
 
 
 def test_blocks_get_their_own_mean_and_their_totals_add_up(finished, tmp_path):
