@@ -2,7 +2,7 @@
 
     python -m tests.benchmarks.coverage [--forests 3] [--seed 1000] [--only NAME ...] [-o rows.csv]
 
-A forest is grown, scanned and measured once, with a dense grid of plots. Each draw then keeps some
+A forest is grown, scanned and measured once, with many plots. Each draw then keeps some
 of them, and takes the steps of ``standwise run``. ``--tables rows.csv`` prints the tables again.
 """
 
@@ -26,17 +26,17 @@ from standwise.pipeline.inputs.survey_plan import plan_survey
 from standwise.pipeline.population.survey import take_survey
 from standwise.pipeline.project.loading import load_project
 from standwise.pipeline.resources import Resources
-from tests.benchmarks.coverage_sites import CRS, RADIUS, Kind, simulated, traunstein
+from tests.benchmarks.coverage_sites import ATTRIBUTES, CRS, RADIUS, Kind, simulated, traunstein
 from tests.conftest import SHARED
 
 PROJECT = """
 units = "{units}"
 delivery = {{ {kind} = "{path}" }}
-grid = {{ mask = "mask.gpkg" }}
+grid = {{ mask = "mask.gpkg", cell = {cell} }}
 plots = {{ path = "plots.csv", id = "plot", x = "x", y = "y", radius = {radius} }}
 stands = {{ path = "stands.gpkg", id = "stand", group_by = ["district"] }}
 {trees}
-[attributes.volume]
+{attributes}
 """
 ALONE = Resources(workers=1)
 QUARTERS = ["Lowest ¼", "2nd", "3rd", "Tallest ¼"]
@@ -44,18 +44,26 @@ QUARTERS = ["Lowest ¼", "2nd", "3rd", "Tallest ¼"]
 
 @dataclass(frozen=True)
 class Scenario:
-    """A forest, its faults, and the other weightings to run beside the default."""
+    """A forest, its faults, and the other weightings to run beside the default.
+
+    Without a `kind` it is Traunstein, in stands of these `sides`, with the trees from `least_dbh`.
+    Its draws are 50 random plots of `radius`.
+    """
 
     kind: Kind | None = field(default_factory=Kind)
     astray: bool = False
     borders: str = "true"
     segments: bool = False
     weightings: tuple[str, ...] = ()
+    sides: tuple[int, int] = (64, 64)
+    least_dbh: float = 10
+    radius: float = RADIUS
+    cell: int = 16
 
 
-CUT = Kind(cut=0.15)
+CUT, LARGER = Kind(cut=0.15), {"radius": 11.28, "cell": 20}
 SCENARIOS = {
-    "0.75 ha": Scenario(weightings=("area",)),
+    "0.75 ha": Scenario(),
     "2 ha": Scenario(Kind(hectares=2.0, cut=0.1)),
     "clear-cuts": Scenario(CUT, weightings=("area", "centre", "interior")),
     "positions off": Scenario(CUT, astray=True),
@@ -63,46 +71,57 @@ SCENARIOS = {
     "borders warped": Scenario(CUT, borders="warped"),
     "trend": Scenario(Kind(trend=0.1)),
     "segments": Scenario(CUT, segments=True),
-    "Traunstein, squares": Scenario(None, weightings=("area",)),
-    "Traunstein, by height": Scenario(None, borders="by height", weightings=("area",)),
+    "0.15 ha": Scenario(Kind(hectares=0.15)),
+    "Traunstein, 1 ha": Scenario(None, sides=(100, 100), **LARGER),
+    "Traunstein, 2 ha": Scenario(None, sides=(200, 100), **LARGER),
+    "Traunstein, 0.4 ha": Scenario(None, least_dbh=5),
+    "Traunstein, by height": Scenario(None, borders="by height"),
+    "Traunstein, 50 by 200 m": Scenario(None, sides=(200, 50)),
+    "Traunstein, 0.16 ha": Scenario(None, sides=(40, 40)),
 }
+RANDOM_PLOTS, RANDOM_DRAWS = 50, 10
 
 
 def designs(plots, *, census):
-    """Each draw's design, its plots in the lattice, and their clusters."""
+    """Each draw's design, its plots among all, and their clusters."""
+    if census:
+        for draw in range(RANDOM_DRAWS):
+            yield "random", np.arange(len(plots)) // RANDOM_PLOTS == draw, None
+        return
     row, column = (plots[name].to_numpy(int) for name in ("row", "column"))
-    period = 3 if census else 2
-    for i, j in product(range(period), repeat=2):
-        yield "single", (row % period == i) & (column % period == j), None
-    if not census:
-        for i, j in product((0, 2), repeat=2):
-            (down, north), (across, east) = np.divmod(row + i, 4), np.divmod(column + j, 4)
-            yield "clusters", (north < 2) & (east < 2), 1000 * down + across
-        for i in range(3):
-            yield "sparse", (row % 3 == i) & (column % 3 == i), None
+    for i, j in product(range(2), repeat=2):
+        yield "single", (row % 2 == i) & (column % 2 == j), None
+    for i, j in product((0, 2), repeat=2):
+        (down, north), (across, east) = np.divmod(row + i, 4), np.divmod(column + j, 4)
+        yield "clusters", (north < 2) & (east < 2), 1000 * down + across
+    for i in range(3):
+        yield "sparse", (row % 3 == i) & (column % 3 == i), None
 
 
 def prepare(scenario, seed, folder):
     """Write the project with all plots, and measure it."""
     rng = np.random.default_rng([seed, 5])
+    keys = {"units": "cells", "trees": "", "radius": scenario.radius, "cell": scenario.cell}
     if scenario.kind is None:
-        site = traunstein(SHARED / "data" / "traunstein", scenario.borders != "true", folder)
+        census, drawn = SHARED / "data" / "traunstein", scenario.borders != "true"
+        site = traunstein(census, drawn, folder, scenario.sides, scenario.least_dbh)
+        plots = site.plots_at(site.scattered(RANDOM_PLOTS * RANDOM_DRAWS, rng), scenario.radius)
     else:
         site = simulated(scenario.kind, seed, folder)
         site = site if scenario.borders == "true" else site.drawn_off(scenario.borders, rng)
-    count = 4 * 120 if scenario.kind else 9 * 40
-    plots, trees = site.lattice(np.sqrt(site.forest.area / count), rng, astray=scenario.astray)
-    plots.drop(columns=["volume"] * scenario.segments).to_csv(folder / "plots.csv")
-    trees.drop(columns="species", errors="ignore").to_csv(folder / "trees.csv", index=False)
+        plots, trees = site.lattice(np.sqrt(site.forest.area / 480), rng, astray=scenario.astray)
+        trees.drop(columns="species").to_csv(folder / "trees.csv", index=False)
+    names = ATTRIBUTES[:1] if scenario.segments else ATTRIBUTES
+    plots.drop(columns=list(ATTRIBUTES) * scenario.segments).to_csv(folder / "plots.csv")
     site.stands.to_file(folder / "stands.gpkg")
     gpd.GeoSeries([site.forest], crs=CRS).to_file(folder / "mask.gpkg", mode="w")
-    [(kind, path)] = site.delivery.items()
-    keys = {"units": "cells", "trees": "", "kind": kind, "path": path, "radius": RADIUS}
+    [(keys["kind"], keys["path"])] = site.delivery.items()
+    keys["attributes"] = "".join(f"[attributes.{name}]\n" for name in names)
     if scenario.segments:
         keys |= {"units": "both", "trees": 'trees = { path = "trees.csv", x = "x", y = "y" }'}
     (folder / "project.toml").write_text(PROJECT.format(**keys), encoding="utf-8")
     plan = plan_survey(load_inputs(load_project(folder / "project.toml")))
-    return site.truth, plots, take_survey(plan, folder / "cache", ALONE)
+    return site.truths, plots, take_survey(plan, folder / "cache", ALONE)
 
 
 def drawn(survey, kept, cluster, weighting):
@@ -132,7 +151,7 @@ def run_draws(scenario, truth, plots, survey):
                 table = take_inventory(own, Path(scratch), ALONE).estimates
             units = np.where(table["method"] == "unit-bayes", weighting, "segments")
             tables.append(table.assign(design=design, draw=number, units=units))
-    rows = pd.concat(tables).drop(columns="note").merge(truth, on=["level", "area"])
+    rows = pd.concat(tables).drop(columns="note").merge(truth, on=["level", "area", "attribute"])
     return rows.assign(target=rows["area"].map(quarter).fillna(rows["level"]))
 
 

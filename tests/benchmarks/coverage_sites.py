@@ -18,6 +18,7 @@ from standwise.pipeline.demo.writing import write_forest
 
 RADIUS = 10.0
 CRS = "EPSG:25832"
+ATTRIBUTES = ("volume", "basal_area", "stems")
 
 
 @dataclass(frozen=True)
@@ -44,22 +45,47 @@ class Site:
     trees: pd.DataFrame
 
     @cached_property
-    def truth(self):
-        """``level, area, value``: the volume of the trees within the drawn outlines."""
-        stems = shapely.points(self.trees[["x", "y"]])
-        stand, tree = shapely.STRtree(stems).query(self.stands.geometry, "contains")
-        count = len(self.stands)
-        sums = self.stands[["stand", "district"]].assign(
-            region="all",
-            stock=np.bincount(stand, self.trees["volume"].to_numpy()[tree], count),
-            hectares=self.stands.intersection(self.forest).area / 1e4,
-        )
-        tables = []
+    def amounts(self):
+        """What each tree adds to each attribute."""
+        section = np.pi * (self.trees["dbh_cm"] / 200) ** 2
+        return self.trees[["volume"]].assign(basal_area=section, stems=1.0)
+
+    def within(self, outlines):
+        """Each attribute per hectare of the forest in each polygon, and these ``hectares``."""
+        stems = shapely.STRtree(shapely.points(self.trees[["x", "y"]]))
+        polygon, tree = stems.query(outlines, "contains")
+        hectares = shapely.area(shapely.intersection(outlines, self.forest)) / 1e4
+        sums = self.amounts.iloc[tree].groupby(polygon).sum().reindex(range(len(outlines)))
+        return sums.fillna(0).div(hectares, axis=0).assign(hectares=hectares)
+
+    @cached_property
+    def truths(self):
+        """``level, area, attribute, value``, of the trees within the drawn outlines."""
+        means, tables = self.within(self.stands.geometry.to_numpy()), []
+        sums = means[list(ATTRIBUTES)].mul(means["hectares"], axis=0).join(means["hectares"])
+        groups = self.stands.assign(region="all").reset_index()
         for level, column in (("stands", "stand"), ("district",) * 2, ("region",) * 2):
-            total = sums.groupby(column, sort=False)[["stock", "hectares"]].sum()
-            value = (total["stock"] / total["hectares"]).rename("value").rename_axis("area")
-            tables.append(value.reset_index().assign(level=level))
+            total = sums.groupby(groups[column].rename("area"), sort=False).sum()
+            values = total[list(ATTRIBUTES)].div(total["hectares"], axis=0).reset_index()
+            tables.append(values.melt("area", var_name="attribute").assign(level=level))
         return pd.concat(tables, ignore_index=True)
+
+    @property
+    def truth(self):
+        """``level, area, value`` of the volume."""
+        return self.truths.query("attribute == 'volume'").drop(columns="attribute")
+
+    def scattered(self, count, rng):
+        """Random points in the forest."""
+        xy = rng.uniform(*np.reshape(self.forest.bounds, (2, 2)), (10 * count, 2))
+        return xy[shapely.contains_xy(self.forest, *xy.T)][:count]
+
+    def plots_at(self, xy, radius=RADIUS):
+        """Round plots with their values."""
+        values = self.within(shapely.buffer(shapely.points(xy), radius, quad_segs=32))
+        return (
+            pd.DataFrame(xy, columns=["x", "y"]).join(values[list(ATTRIBUTES)]).rename_axis("plot")
+        )
 
     def lattice(self, step, rng, *, astray):
         """Plots on a square grid with a random start, and their trees.
@@ -76,15 +102,13 @@ class Site:
         inside = shapely.contains_xy(self.forest, *true.T)
         inside &= shapely.contains_xy(self.forest, *(true + off).T)
         true, off = true[inside], off[inside]
-        circles = shapely.buffer(shapely.points(true), RADIUS, quad_segs=32)
-        hectares = shapely.area(shapely.intersection(circles, self.forest)) / 1e4
         members = KDTree(self.trees[["x", "y"]]).query_ball_point(true, RADIUS)
         plot = np.repeat(np.arange(len(true)), [len(found) for found in members])
         trees = self.trees.iloc[np.concatenate(members).astype(int)].assign(plot=plot)
         trees[["x", "y"]] += off[plot]
-        plots = pd.DataFrame(true + off, columns=["x", "y"]).rename_axis("plot")
-        volume = np.bincount(plot, trees["volume"], len(true)) / hectares
-        return plots.assign(row=row[inside], column=column[inside], volume=volume), trees
+        plots = self.plots_at(true).assign(row=row[inside], column=column[inside])
+        plots[["x", "y"]] += off
+        return plots, trees
 
     def drawn_off(self, how, rng, metres=5.0):
         """The same forest on a map that is ``shifted`` or ``warped``, by `metres`."""
@@ -117,10 +141,10 @@ def simulated(kind, seed, folder):
     return Site({"points": "tiles"}, forest.stands, forest.mask.union_all(), trees)
 
 
-def traunstein(census, drawn, folder):
-    """The census of 18 ha, in square stands of 64 m or in stands `drawn` by canopy height.
+def traunstein(census, drawn, folder, sides=(64, 64), least_dbh=0):
+    """The census of 18 ha, in rectangular stands or in stands `drawn` from these by canopy height.
 
-    Biomass stands in for volume.
+    Biomass stands in for volume. `sides` are the metres from north to south and from west to east.
     """
     x0, y0 = 600_000, 5_300_000
     with rasterio.open(census / "chm.tif") as source:
@@ -132,17 +156,23 @@ def traunstein(census, drawn, folder):
     ) as out:
         out.write(chm, 1)
     row, column = np.indices(chm.shape)
-    labels = np.minimum(row // 64, 2) * 14 + np.minimum(column // 64, 13)
+    down, across = np.floor_divide(chm.shape, sides)
+    labels = np.minimum(row // sides[0], down - 1) * across
+    labels += np.minimum(column // sides[1], across - 1)
     if drawn:
         labels = _by_height(ndimage.gaussian_filter(np.nan_to_num(chm), 8), labels)
-    shapes = features.shapes(features.sieve(labels.astype("int32"), 1500), transform=transform)
+    shapes = features.shapes(
+        features.sieve(labels.astype("int32"), min(1500, sides[0] * sides[1] // 2)),
+        transform=transform,
+    )
     outlines = shapely.coverage_simplify([shapely.geometry.shape(s) for s, _ in shapes], 2)
     stands = gpd.GeoDataFrame(
         {"stand": [f"S{i}" for i in range(len(outlines))]}, geometry=outlines, crs=CRS
     )
     stands["district"] = [f"D{int((x - x0) // 300)}" for x in stands.centroid.x]
-    trees = pd.read_csv(census / "trees.csv")
-    trees = pd.DataFrame({"x": trees["x"] + x0, "y": trees["y"] + y0, "volume": trees["agb_t"]})
+    trees = pd.read_csv(census / "trees.csv").query(f"dbh_cm >= {least_dbh}")
+    trees = trees.assign(x=trees["x"] + x0, y=trees["y"] + y0, volume=trees["agb_t"])
+    trees = trees[["x", "y", "species", "dbh_cm", "volume"]].reset_index(drop=True)
     forest = shapely.box(x0, y0, x0 + chm.shape[1], y0 + chm.shape[0])
     return Site({"chm": "chm.tif"}, stands, forest, trees)
 

@@ -44,9 +44,7 @@ CASES = {
 def make_site(kind, seed, folder):
     if isinstance(kind, Kind):
         return simulated(kind, seed, folder)
-    census = SHARED / "data" / "traunstein"
-    site, trees = traunstein(census, kind, folder), pd.read_csv(census / "trees.csv")
-    return replace(site, trees=site.trees.assign(species=trees["species"], dbh_cm=trees["dbh_cm"]))
+    return traunstein(SHARED / "data" / "traunstein", kind, folder)
 
 
 def grid_of(site, count, size, rng):
