@@ -76,14 +76,15 @@ def _parts(
 ) -> tuple[StoredParts, ...]:
     """Write the parts' predicted values in the blocks of `_stored`, if its units are cells."""
     assert attribute.unit_fit is not None
-    (label, job, _), stores = attribute.unit_fit, inventory.stores
+    (label, job, result), stores = attribute.unit_fit, inventory.stores
     by_unit, count = bool(attribute.parts) and not label.endswith(ON_SEGMENTS), 0
     measured = stand_units(stores)
     for block, raw in zip(job.units.blocks(), measured.blocks(), strict=True) if by_unit else ():
         if not len((pairs := block.weights(job.units.weighting)).unit):
             continue
+        whole = UnitFit.of(result).estimate(block.data.iloc[pairs.unit], pairs.stand)[0]
+        stock = np.nan_to_num(whole).clip(0)[:, None]
         for place, parts in enumerate(attribute.parts):
-            stock = np.nan_to_num(parts.split.stock.predict(block.data))[pairs.unit, None]
             values = stock * parts.split.predicted(raw.data.iloc[pairs.unit], pairs.stand)
             file.put(f"{number}/parts/{place}/units/{count}", values.astype(np.float32))
         count += 1

@@ -89,7 +89,9 @@ def test_stands_that_overlap_and_their_region_equal_their_rows_too(tmp_path):
     assert_rows_of_the_run(project, "unit-bayes", ["stands"])
     both = query_project(project, tmp_path / "stands.gpkg", merge=True).table
     assert both["area_ha"][0] == pytest.approx(3.6864)
-    np.testing.assert_allclose(both["estimate"], region["estimate"], rtol=1e-4)
+    assert both["estimate"][0] == pytest.approx(region["estimate"].iloc[0], rel=1e-6)
+    # A run weights the cells' shares by the least-squares prediction, and a query by the model's.
+    np.testing.assert_allclose(both["estimate"], region["estimate"], rtol=1e-3)
     np.testing.assert_allclose(both["se"], region["se"], rtol=1e-2)
 
 
