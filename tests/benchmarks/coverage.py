@@ -78,6 +78,8 @@ SCENARIOS = {
     "Traunstein, by height": Scenario(None, borders="by height"),
     "Traunstein, 50 by 200 m": Scenario(None, sides=(200, 50)),
     "Traunstein, 0.16 ha": Scenario(None, sides=(40, 40)),
+    "young": Scenario(Kind(young=0.25, least_dbh=5)),
+    "young and cut": Scenario(Kind(young=0.15, cut=0.1)),
 }
 RANDOM_PLOTS, RANDOM_DRAWS = 50, 10
 

@@ -13,6 +13,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from standwise.pipeline.demo.forest import simulate_forest
+from standwise.pipeline.demo.growth import _diameter, _scatter
 from standwise.pipeline.demo.landscape import Waves
 from standwise.pipeline.demo.writing import write_forest
 
@@ -25,12 +26,15 @@ ATTRIBUTES = ("volume", "basal_area", "stems")
 class Kind:
     """A kind of simulated forest.
 
-    A `cut` share of the stands is clear-cut. `trend` is the relative spread of a factor on volume
-    that changes over some hundred metres, and which no scan can see.
+    A `cut` share of the stands is clear-cut, and a `young` share is 2 to 12 m tall. `trend` is the
+    relative spread of a factor on volume that changes over some hundred metres, and which no scan
+    can see. The crews count the trees from `least_dbh`.
     """
 
     hectares: float = 0.75
     cut: float = 0.0
+    young: float = 0.0
+    least_dbh: float = 0.0
     trend: float = 0.0
     stand_effect: float = 0.1
 
@@ -134,11 +138,30 @@ def simulated(kind, seed, folder):
     rng, names = np.random.default_rng([seed, 9]), forest.stands["stand"]
     felled = rng.choice(names, round(kind.cut * len(names)), replace=False)
     trees = forest.trees[~forest.trees["stand"].isin(felled)]
+    if kind.young:
+        young = forest.stands[~names.isin(felled)].sample(
+            round(kind.young * len(names)), random_state=rng
+        )
+        planted = (_planted(stand, forest.mask.union_all(), rng) for stand in young.itertuples())
+        trees = pd.concat(
+            [trees[~trees["stand"].isin(young["stand"])], *planted], ignore_index=True
+        )
     trend = Waves.draw(rng, 600)(trees["x"].to_numpy(), trees["y"].to_numpy())
     trees = trees.assign(volume=trees["volume"] * np.exp(kind.trend * trend))
     write_forest(replace(forest, trees=trees), folder, density=3 / side**2)
-    trees = trees[["x", "y", "species", "dbh_cm", "volume"]]
+    trees = trees.loc[trees["dbh_cm"] >= kind.least_dbh, ["x", "y", "species", "dbh_cm", "volume"]]
     return Site({"points": "tiles"}, forest.stands, forest.mask.union_all(), trees)
+
+
+def _planted(stand, forest, rng):
+    """The trees of a young spruce stand, at 1,200 to 3,000 a hectare."""
+    ground = stand.geometry.intersection(forest)
+    x, y = _scatter(rng, ground, np.sqrt(1e4 / rng.uniform(1200, 3000)))
+    height = rng.uniform(2, 12) * rng.normal(0.85, 0.12, len(x)).clip(0.3)
+    dbh = _diameter(height) * rng.lognormal(rng.normal(0, 0.05), 0.11, len(x))
+    volume, crown = 0.55 * np.pi * (dbh / 200) ** 2 * height, 0.4 + 0.09 * dbh
+    trees = {"x": x, "y": y, "dbh_cm": dbh, "height_m": height, "volume": volume}
+    return pd.DataFrame(trees).assign(crown_radius=crown, species="spruce", stand=stand.stand)
 
 
 def traunstein(census, drawn, folder, sides=(64, 64), least_dbh=0):
