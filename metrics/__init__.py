@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 from standwise.common.notes import Note
 
+from .gdal_data import prefer_bundled_data
+
 if TYPE_CHECKING:
     from .crowns import SegmentSettings
     from .engine import measure
@@ -39,6 +41,8 @@ _HOMES = {
     "measure": "engine",
     "open_delivery": "sources.delivery",
 }
+
+prefer_bundled_data()  # here, so that every worker does it too
 
 
 def __getattr__(name: str) -> object:

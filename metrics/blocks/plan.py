@@ -32,7 +32,7 @@ from .stands import NO_STANDS, NearStands, Reach, Stands
 if TYPE_CHECKING:
     from ..crowns import SegmentSettings
 
-_FORMAT = 8  # raise it whenever a change of the code changes what is stored
+_FORMAT = 9  # raise it whenever a change of the code changes what is stored
 _BLOCK_RETURNS = 4.2e6  # in a block of cells, at the most
 _SEGMENT_RETURNS = 12e6  # in a block of segments and its margin
 _SEGMENT_PIXELS = 6e6

@@ -1,6 +1,7 @@
 """Coordinate systems: reading them, comparing them by meaning, and converting their units."""
 
 import math
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -23,6 +24,7 @@ DATUM_TOLERANCE = 2.0
 FOOT, US_FOOT = 0.3048, 1200 / 3937
 #: Metres in each unit of height that a user may name.
 UNITS = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001, "ft": FOOT, "us-ft": US_FOOT}
+_ETRS89 = re.compile(r"EUREF|ETR[SF][ _]?(19)?89", re.IGNORECASE)
 _SPELLINGS = {
     "m": ("metre", "meter", "metres", "meters"),
     "dm": ("decimetre", "decimeter", "decimetres", "decimeters"),
@@ -100,7 +102,7 @@ def parse_crs(text: str | int | CRS | None) -> CRS | None:
     'ETRS89 / UTM zone 32N'
     """
     crs = parse_whole_crs(text)
-    return None if crs is None else horizontal(crs)
+    return None if crs is None else known_horizontal(crs)
 
 
 def parse_whole_crs(text: str | int | CRS | None) -> CRS | None:
@@ -180,6 +182,30 @@ def horizontal(crs: CRS) -> CRS:
     return crs.to_2d() if len(crs.axis_info) == 3 else crs
 
 
+def known_horizontal(crs: CRS) -> CRS:
+    """Give the horizontal part of a CRS, on a datum that pyproj knows if there is an equal one.
+
+    The EPSG register renames datums: Finland's ETRS89 has become EUREF-FIN. A file may come from a
+    later register than pyproj's, which would then know no shift to any other datum. So take
+    pyproj's definition of the same code, or else ETRS89 for a national realisation of it.
+    """
+    flat = horizontal(crs)
+    if flat.is_bound or flat.datum is None or flat.geodetic_crs is None:
+        return flat
+    with suppress(ProjError):
+        flat.datum.from_name(flat.datum.name)  # raises if pyproj does not know it
+        return flat
+    rivals = []
+    for code in filter(None, (part.to_json_dict().get("id") for part in (flat, crs))):
+        with suppress(ProjError):
+            rivals.append(horizontal(CRS.from_authority(code["authority"], code["code"])))
+    if _ETRS89.search(flat.datum.name):
+        definition = flat.to_json_dict() | {"base_crs": CRS(4258).to_json_dict()}
+        definition.pop("id", None)
+        rivals.append(CRS.from_json_dict(definition) if flat.is_projected else CRS(4258))
+    return next((r for r in rivals if r.ellipsoid == flat.ellipsoid and same_crs(r, flat)), flat)
+
+
 def unbound(crs: CRS) -> CRS:
     """Strip a CRS of a datum shift that is bound to it."""
     return (crs.source_crs or crs) if crs.is_bound else crs
@@ -189,7 +215,7 @@ def describe(crs: CRS) -> Georeference:
     """Split a CRS into its horizontal part and its unit of height."""
     up = [axis for axis in crs.axis_info if axis.direction == "up"]
     z_unit = _exact(up[0].unit_conversion_factor) if up else None
-    flat = horizontal(crs)
+    flat = known_horizontal(crs)
     if flat.is_projected or flat.is_geographic:
         return Georeference(flat.to_wkt(), z_unit)
     return Georeference(None, z_unit, linear_unit(flat) if flat.is_engineering else None)

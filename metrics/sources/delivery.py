@@ -11,6 +11,7 @@ from pyproj import CRS
 from standwise.common.notes import Note
 
 from ..errors import DeliveryError
+from ..gdal_data import require_database
 from .clouds.pdal import load_filters
 from .clouds.points import Tile
 from .clouds.screening import GROUND
@@ -151,6 +152,7 @@ def open_delivery(
     >>> delivery.bounds, delivery.terrain
     ((0.0, 0.0, 30.0, 40.0), 'none')
     """
+    require_database()
     sources: dict[Kind, Location | None]
     sources = {"points": points, "chm": chm, "dsm": dsm, "metrics": metrics}
     given = [(kind, location) for kind, location in sources.items() if location is not None]

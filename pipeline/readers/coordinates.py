@@ -19,6 +19,7 @@ from standwise.metrics.sources.crs import (
     crs_name,
     datum_notes,
     format_bounds,
+    known_horizontal,
     linear_unit,
     same_crs,
 )
@@ -83,6 +84,7 @@ def choose_reprojection(
 ) -> tuple[Reprojection, list[Note]]:
     """Take the system that the user `declared`, else the file's `own`, else the one to `assume`."""
     notes = []
+    own = own and known_horizontal(own)
     source = declared or own or assume or target
     if declared and own and not same_crs(declared, own):
         message = (
