@@ -60,9 +60,9 @@ def measure_ready_made(plan: Plan, progress: Progress) -> Measurement:
     near = [forest.digest(grow(s.bounds, 1)) for s in supports] if forest else []
     kept = plan.folder / SupportJob.kind / f"{digest(key, shapes, near)}.npz"
     rows, waiting = np.empty((len(supports), len(names) + len(SHARES))), {}
-    try:
+    if stored := cache.is_sound(kept):
         rows = cache.load(kept, ["metrics"])["metrics"]
-    except DeliveryError:  # absent or damaged
+    else:
         waiting = _by_window(supports, grid)
 
     def average(window: Grid, values: Pixels, coverage: Pixels) -> None:
@@ -84,14 +84,15 @@ def measure_ready_made(plan: Plan, progress: Progress) -> Measurement:
 
     path, plain = (plan.folder / "rasters" / f"{name}-{key}.tif" for name in ("metrics", "plain"))
     if plan.cells:
-        if not plain.exists():
+        if not cache.is_sound(plain):
             parts = [w for w in grid.windows(_WINDOW) if extent is None or extent.part_of(w.bounds)]
             with closing(read_ahead(partial(_read, source), parts)) as read:
                 write_cog(plain, grid, (*names, *SHARES), windows(parts, read), plain=True)
+            cache.seal(plain)
         cache.prune(path.parent, {path.name, plain.name})
     for window in list(waiting):
         average(window, *_usable(source, _read(source, window), names, window, cut))
-    if not kept.exists():
+    if not stored:
         cache.save(kept, {}, {"metrics": rows})
     if not plan.cells:
         return Measurement(grid, names, (), {}, rows)
@@ -110,8 +111,9 @@ class _OnDemand(Mapping[str, Path]):
     def __getitem__(self, name: str) -> Path:
         path = self._paths[name]
         with self._lock:
-            if not path.exists():
+            if not cache.is_sound(path):
                 optimise(self._plain, path)
+                cache.seal(path)
         return path
 
     def __iter__(self) -> Iterator[str]:

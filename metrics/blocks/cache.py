@@ -1,11 +1,16 @@
-"""The folder of finished work. Files hold arrays and JSON only, and appear whole or not at all."""
+"""The folder of finished work. Files hold data only, and appear whole or not at all.
+
+Each ends with its checksum. A later run makes a file anew if that no longer holds.
+"""
 
 from __future__ import annotations
 
 import json
+import os
 import shutil
 import uuid
 import zipfile
+import zlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,6 +24,8 @@ from ..errors import DeliveryError
 Arrays = dict[str, NDArray[Any]]
 
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+_SEAL = 8  # hexadecimal digits
+_CHUNK = 1 << 20
 _OWN_SUFFIXES = (".npz", ".returns", ".tif", ".partial")
 
 
@@ -36,21 +43,44 @@ def appearing(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def seal(path: Path) -> None:
+    """Append a file's checksum. Readers of zip archives and TIFFs pass over it."""
+    checksum = _checksum(path, path.stat().st_size)
+    with path.open("ab") as file:
+        file.write(checksum)
+
+
+def is_sound(path: Path) -> bool:
+    """Whether a file is there, and as it was when it was sealed."""
+    try:
+        with path.open("rb") as file:
+            size = file.seek(-_SEAL, os.SEEK_END)
+            return size > 0 and file.read() == _checksum(path, size)
+    except OSError:
+        return False
+
+
+def _checksum(path: Path, size: int) -> bytes:
+    crc = 0
+    with path.open("rb") as file:
+        for start in range(0, size, _CHUNK):
+            crc = zlib.crc32(file.read(min(_CHUNK, size - start)), crc)
+    return b"%0*x" % (_SEAL, crc)
+
+
 def save(path: Path, record: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> None:
     """Store a JSON record and named arrays."""
     members: dict[str, Any] = {"record": np.frombuffer(json.dumps(record).encode(), np.uint8)}
     members.update(arrays)
-    with appearing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, **members)
+    with appearing(path) as temporary:
+        with temporary.open("wb") as file:
+            np.savez(file, **members)
+        seal(temporary)
 
 
 def load_record(path: Path) -> dict[str, Any] | None:
-    """The record of a stored file, or None if the file is absent or cut short."""
-    try:
-        with path.open("rb") as file, np.load(file) as archive:
-            return dict(json.loads(archive["record"].tobytes()))
-    except _DAMAGE:
-        return None
+    """The record of a stored file, or None if the file is absent or any of it is damaged."""
+    return dict(json.loads(load(path, ["record"])["record"].tobytes())) if is_sound(path) else None
 
 
 def load(path: Path, names: Iterable[str]) -> Arrays:

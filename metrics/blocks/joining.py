@@ -76,7 +76,7 @@ def write_rasters(
 
     key = digest([(item.path.name, item.summary and item.summary.inputs) for item in items])
     paths = {name: plan.folder / "rasters" / f"{name}-{key}.tif" for name in layers}
-    missing = [name for name in reversed(layers) if not paths[name].exists()]
+    missing = [name for name in reversed(layers) if not cache.is_sound(paths[name])]
     if missing:
         progress(_WRITING, 0, len(missing))
     futures = [workers.submit(_join, name, paths[name], *layers[name], blocks) for name in missing]
@@ -106,6 +106,7 @@ def _join(
             yield window, cache.load(stored, [layer])[layer]
 
     write_cog(path, grid, names, windows(), units=[_unit(name) for name in names])
+    cache.seal(path)
 
 
 def _unit(name: str) -> str | None:

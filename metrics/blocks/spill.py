@@ -140,10 +140,8 @@ def add_squares(squares: Integers, coarser: int = 0) -> Integers:
 def spill(tile: Tile, start: int, stop: int | None, path: Path, ground: bool) -> Footprint:
     """Decode a range of a tile's records into a scratch file, unless a killed run has done so."""
     index_path = path.with_suffix(".npz")
-    if (footprint := Footprint.load(index_path)) and path.exists():
-        rows = cache.load(index_path, ["index"])["index"][:, _COUNT].sum()
-        if path.stat().st_size == rows * 4 * (INTENSITY + tile.intensity):
-            return footprint
+    if (footprint := Footprint.load(index_path)) and cache.is_sound(path):
+        return footprint
     indices, chunks = [np.empty((0, 4), np.int64)], []
     try:
         with cache.appearing(path) as temporary, temporary.open("wb") as file:
@@ -166,6 +164,7 @@ def spill(tile: Tile, start: int, stop: int | None, path: Path, ground: bool) ->
                 indices.append(index)
     except DeliveryError as error:
         return Footprint(error=str(error))
+    cache.seal(path)
     footprint = Footprint.merge(chunks)
     footprint.save(index_path, np.concatenate(indices))
     return footprint

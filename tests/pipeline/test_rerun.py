@@ -136,15 +136,26 @@ def test_a_rerun_with_other_stands_reads_no_metrics_again(project, monkeypatch):
     assert not outcome(project)[0].equals(first[0])
 
 
-def test_damaged_working_files_are_made_anew(project):
+@pytest.mark.parametrize("delivery", ['metrics = "ready.tif"', 'chm = "chm.tif"'])
+def test_damaged_working_files_are_made_anew(project, delivery):
+    replace_text(project.parent, 'metrics = "ready.tif"', delivery)
     first = outcome(project)
-    kept = sorted(project.parent.glob("results/.standwise/cache/*/*.npz"))
-    assert len(kept) == 1
-    for number, path in enumerate(kept):
-        content = bytearray(path.read_bytes())
-        content[content.rindex(b"NUMPY") + 130] ^= 1
-        path.write_bytes(content[:200] if number % 2 else content)
-    assert_same(outcome(project), first)
+    kept = sorted(project.parent.glob("results/.standwise/cache/*/*"))
+    assert {path.suffix for path in kept} == {".npz", ".tif"}
+    sound = [path.read_bytes() for path in kept]
+    for damage in (
+        lambda data: (
+            data[: len(data) // 2] + bytes([data[len(data) // 2] ^ 1]) + data[len(data) // 2 + 1 :]
+        ),
+        lambda data: data[: len(data) // 2],
+        lambda data: b"",
+    ):
+        for path, data in zip(kept, sound, strict=True):
+            path.write_bytes(damage(data))
+        again = outcome(project)
+        pd.testing.assert_frame_equal(again[0], first[0], check_exact=True)
+        np.testing.assert_equal(again[1], first[1])
+        assert [path.read_bytes() for path in kept] == sound
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import psutil
@@ -82,6 +82,23 @@ def test_a_rerun_reads_and_writes_nothing(tiles, decoded, unbroken):
     assert [stored(tiles, kind) for kind in ("cells", "supports", "rasters")] == before
     assert again.notes == first.notes
     assert_same(again, unbroken)
+
+
+@pytest.mark.parametrize("kind", ["tiles", "cells", "supports", "rasters", "scratch"])
+def test_one_wrong_bit_in_a_working_file_changes_no_result(tiles, unbroken, kind):
+    def stop_early(stage, done, total):
+        if kind == "scratch" and done == 2:
+            raise KeyboardInterrupt
+
+    with suppress(KeyboardInterrupt):
+        run(tiles, supports=[PLOT], progress=stop_early)
+    paths = sorted((tiles.parent / "tiles-work" / kind).iterdir())
+    assert paths
+    for path in (path for path in paths if kind != "scratch" or path.suffix == ".returns"):
+        content = bytearray(path.read_bytes())
+        content[len(content) // 32 * 16 + 10] ^= 1
+        path.write_bytes(content)
+    assert_same(run(tiles, supports=[PLOT]), unbroken)
 
 
 def test_a_changed_tile_redoes_itself_and_its_border(tiles, decoded, tmp_path):
