@@ -179,7 +179,9 @@ def _from_file(
     assert path is not None
     ids = list(filter(None, (settings.id, settings.cluster)))
     if is_vector(path):
-        raw = read_layer(path, layer=settings.layer, shape="Point", encoding=settings.encoding)
+        raw = read_layer(
+            path, layer=settings.layer, shape="Point", encoding=settings.encoding, notes=notes
+        )
     else:
         raw = read_table(
             path,

@@ -19,6 +19,8 @@ from ..errors import ProjectError
 _WHOLE = re.compile(r"\+?(-?)0*([0-9]+)(?:[.,]0+)?")
 _FRACTION = re.compile(r"[0-9]+,[0-9]+")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_NULL = re.compile(r"[<(\[]nul+[ao]?[>)\]]|#null!", re.IGNORECASE)
+"""How desktop GIS and database programs show an empty cell, in several languages."""
 _AMBIGUOUS = -2
 
 
@@ -29,6 +31,11 @@ def trim(text: str) -> str:
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
 
 
+def is_null(text: str) -> bool:
+    """Whether text such as ``<Null>`` stands for an empty cell, among names as among numbers."""
+    return _NULL.fullmatch(text) is not None
+
+
 def label(value: object) -> str | None:
     """Spell one cell as an id. Text stays as typed, and a stored 12.0 is ``"12"``.
 
@@ -36,7 +43,8 @@ def label(value: object) -> str | None:
     ['007', '12', '1.5', None, None]
     """
     if isinstance(value, str):
-        return trim(value) or None
+        text = trim(value)
+        return text if text and not is_null(text) else None
     if pd.isna(value) is True:
         return None
     if isinstance(value, float | np.floating) and float(value).is_integer():

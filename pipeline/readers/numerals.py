@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from .ids import is_null
+
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "<na>", "\\n"})
 
 _SIGNS = str.maketrans(
@@ -52,7 +54,7 @@ def is_number(cell: object) -> bool:
 
 def is_missing(cell: object) -> bool:
     """Whether a cell of a number column says that there is no value."""
-    return cell is None or (isinstance(cell, str) and cell.casefold() in MISSING)
+    return cell is None or (isinstance(cell, str) and (cell.casefold() in MISSING or is_null(cell)))
 
 
 @dataclass(frozen=True)

@@ -105,7 +105,9 @@ def read_table(
     require_file(path)
     expect = [*text, *expect]
     if is_vector(path):
-        frame = read_layer(path, layer=layer, expect=expect, encoding=encoding, geometry=False)
+        frame = read_layer(
+            path, layer=layer, expect=expect, encoding=encoding, geometry=False, notes=notes
+        )
         frame = pd.DataFrame(frame)
         for name in _named(frame.columns, text):
             frame[name] = labels(frame[name])

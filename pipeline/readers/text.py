@@ -21,8 +21,9 @@ _REMEDY = 'Save it as UTF-8, or name its code page, as in encoding = "cp1250".'
 _WORD = re.compile(r"[A-Za-z]{0,20}[^\x00-\x7f](?:[A-Za-z]|[^\x00-\x7f]){0,20}")
 _UTF8_LETTER = re.compile(rb"[\xc3-\xc5][\x80-\xbf]")
 # What Cyrillic, Greek, Central European, DOS and Mac text looks like when read as Windows-1252.
+_SIGN = "[‚ƒ„†‡ˆ‰‹›˜™”¡¢£¤¥¦§¨¬¯³¸¹¾¿]"
 _NOT_WESTERN = re.compile(
-    r"[\ufffdŠšŽž]|[¡-ÿ]{4}|[a-z][ŒŸ]|[A-Za-z][‚ƒ„†‡ˆ‰‹›˜™”¡¢£¤¥¦§¨¬¯³¸¹¾¿][a-z]"
+    rf"[\ufffdŠšŽž]|[¡-ÿ]{{4}}|[a-z][ŒŸ]|[A-Za-z]{_SIGN}[a-z]|{_SIGN}{{2}}[a-z]"
 )
 
 
@@ -100,15 +101,26 @@ def _wide_codec(head: bytes) -> str | None:
     return None
 
 
+def western_example(text: str) -> tuple[str, int | None]:
+    """Judge text that was read as Windows-1252.
+
+    Give a word that shows how it came out, and the first place that looks like another code page.
+
+    >>> western_example("a Föhre"), western_example("Łąka".encode("cp1250").decode("cp1252"))
+    (('Föhre', None), ('£¹ka', 0))
+    """
+    odd = _NOT_WESTERN.search(text)
+    word = _WORD.search(text, max(odd.start() - 20, 0) if odd else 0)
+    return word[0] if word else "", odd.start() if odd else None
+
+
 def _western(data: bytes, path: Path, remedy: str) -> tuple[str, tuple[Note, ...]]:
     text = data.decode("cp1252", errors="replace")
     if "\x00" in text:
         return text, ()
-    odd = _NOT_WESTERN.search(text)
-    word = _WORD.search(text, max(odd.start() - 20, 0) if odd else 0)
-    example = word[0] if word else ""
-    if odd:
-        line = text.count("\n", 0, odd.start()) + 1
+    example, odd = western_example(text)
+    if odd is not None:
+        line = text.count("\n", 0, odd) + 1
         raise ProjectError(
             f"{path}, line {line}: the text is neither UTF-8 nor Windows-1252, which would give "
             f"{example!r}. {remedy}"

@@ -1,24 +1,28 @@
 """One layer of a vector file, read through GDAL."""
 
 import warnings
+import zipfile
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import pandas as pd
 
-from standwise.common.wording import listing, suggestion
+from standwise.common.notes import Note
+from standwise.common.wording import listing
 
 from ..errors import ProjectError
 from ..files import plainly_named
 from .frames import FramePath
+from .layers import Layer, choose_layers, find_layers
 from .layout import name_key
-from .text import read_bytes, require_file
+from .text import read_bytes, require_file, western_example
 
 VECTOR_SUFFIXES = frozenset(
     {".gpkg", ".shp", ".geojson", ".json", ".geojsonl", ".fgb", ".gml", ".kml", ".kmz", ".gpx"}
     | {".gdb", ".tab", ".mif", ".sqlite", ".dxf", ".zip", ".dbf", ".ods", ".xls"}
 )
-_BOOKKEEPING = ("layer_styles", "qgis_projects")
+_LANGUAGE = 29  # the byte of a .dbf file that may name its code page
+_NO_LANGUAGE = (0, 87)  # none, or "that of the computer", which GDAL takes for Latin-1
 
 
 def read_layer(
@@ -29,10 +33,12 @@ def read_layer(
     expect: Collection[str] = (),
     encoding: str | None = None,
     geometry: bool = True,
+    notes: list[Note] | None = None,
 ) -> pd.DataFrame:
     """Read the named layer, else the only one of that `shape` with the expected columns.
 
     A GeoPackage's key becomes a column if it is expected or has a name of the user's own.
+    `notes` gains what was assumed.
     """
     import pyogrio
     import pyproj
@@ -45,35 +51,59 @@ def read_layer(
         shapes = [path.frame.geometry.name] if path.has_geometry and not geometry else []
         return path.frame.drop(columns=shapes).copy()
     require_file(path)
+    notes = [] if notes is None else notes
     failures = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, ValueError, OSError)
     try:
         with warnings.catch_warnings(), plainly_named(path) as plain:
             warnings.simplefilter("ignore")
-            name = _choose(path, plain, layer, shape, expect)
-            info = pyogrio.read_info(plain, layer=name)
-            frame = pyogrio.read_dataframe(
-                plain,
-                layer=name,
-                encoding=encoding or _unmarked_utf8(path),
-                read_geometry=geometry,
-                fid_as_index=True,
-                on_invalid="fix",
-            )
-            if geometry:
-                _keep_types(
-                    frame, plain, name, dict(zip(info["fields"], info["dtypes"], strict=True))
-                )
+            layers = find_layers(plain)
+            names = choose_layers(path, layers, layer, shape, expect)
+            first = layers[names[0]]
+            encoding = encoding or _guess_encoding(path, first, bool(expect), notes)
+            frames = [_read(layers[name], expect, encoding, geometry) for name in names]
     except ProjectError:
         raise
-    except (*failures, LookupError, pyproj.exceptions.CRSError) as error:
+    except (*failures, LookupError, zipfile.BadZipFile, pyproj.exceptions.CRSError) as error:
         remedy = "Save it again as a GeoPackage, or a table as CSV or XLSX."
         if isinstance(error, UnicodeError | LookupError):
             remedy = 'Name its code page, as in encoding = "cp1252".'
-        elif path.suffix.lower() == ".shp":
+        elif path.suffix.lower() == ".shp" or ".shx" in str(error):
             remedy = "A shapefile needs its .shx and .dbf files beside it."
         cause = str(error).split("; It might help")[0].rstrip(".")
         raise ProjectError(f"{path} cannot be read: {cause}. {remedy}") from error
-    if path.suffix.lower() == ".gpx":  # GDAL gives every field that the format knows
+    if len(frames) == 1:
+        return frames[0]
+    message = (
+        f"{path.name}: the folders {listing(map(repr, names))} were read as one layer. If only "
+        f'one is meant, name it, as in layer = "{names[0]}".'
+    )
+    notes.append(Note("joined-folders", message, len(names), warning=True))
+    return pd.concat(frames, ignore_index=True)
+
+
+def list_layers(path: Path) -> dict[str, str]:
+    """Give each layer's type of geometry, which is empty for a plain table."""
+    with plainly_named(path) as plain:
+        return {name: layer.kind for name, layer in find_layers(plain).items()}
+
+
+def _read(
+    layer: Layer, expect: Collection[str], encoding: str | None, shapes: bool
+) -> pd.DataFrame:
+    import pyogrio
+
+    info = layer.info(encoding=encoding)
+    frame = pyogrio.read_dataframe(
+        layer.dataset,
+        layer=layer.index,
+        encoding=encoding,
+        read_geometry=shapes,
+        fid_as_index=True,
+        on_invalid="fix",
+    )
+    if shapes:
+        _keep_types(frame, layer, dict(zip(info["fields"], info["dtypes"], strict=True)))
+    if info["driver"] == "GPX":  # GDAL gives every field that the format knows
         frame = frame.dropna(axis=1, how="all") if len(frame) else frame
     key = info["fid_column"]
     wanted = name_key(key) in {name_key(column) for column in expect}
@@ -82,7 +112,7 @@ def read_layer(
     return frame.reset_index(drop=True)
 
 
-def _keep_types(frame: pd.DataFrame, path: Path, layer: str, types: Mapping[str, str]) -> None:
+def _keep_types(frame: pd.DataFrame, layer: Layer, types: Mapping[str, str]) -> None:
     """Undo the floats that nulls make of whole numbers and booleans, which outputs would keep."""
     import pyogrio
 
@@ -92,77 +122,52 @@ def _keep_types(frame: pd.DataFrame, path: Path, layer: str, types: Mapping[str,
         values = frame[name].dropna()
         if (values.abs() >= 2**53).any() and dtype == "int64":  # a float has lost the last digits
             values = pyogrio.read_dataframe(
-                path, layer=layer, columns=[name], fids=values.index, read_geometry=False
+                layer.dataset,
+                layer=layer.index,
+                columns=[name],
+                fids=values.index,
+                read_geometry=False,
             )[name].set_axis(values.index)
         if dtype == "bool" or dtype.startswith("int"):
             frame[name] = values.astype("boolean" if dtype == "bool" else "Int64")
 
 
-def _unmarked_utf8(path: Path) -> str | None:
-    """Tell a shapefile in UTF-8 that has lost its .cpg file, which GDAL would read as Latin-1."""
-    table = path.with_suffix(".dbf")
-    if (
-        path.suffix not in (".shp", ".dbf")
-        or path.with_suffix(".cpg").exists()
-        or not table.is_file()
-    ):
+def _guess_encoding(path: Path, layer: Layer, used: bool, notes: list[Note]) -> str | None:
+    """Give the code page of a shapefile that names none: UTF-8, or else Windows-1252 with a note.
+
+    The note is a warning if the text looks misread, and some of its columns are `used`.
+    """
+    data = _unmarked_table(path, layer)
+    if not data:
         return None
-    data = read_bytes(table)
-    records = data[int.from_bytes(data[8:10], "little") :]
-    return None if records.isascii() or "\ufffd" in records.decode(errors="replace") else "UTF-8"
+    start = int.from_bytes(data[8:10], "little")
+    names = [data[i : i + 11].partition(b"\0")[0] for i in range(32, start - 32, 32)]
+    content = b" ".join([data[start:], *names])
+    if content.isascii():
+        return None
+    if "\ufffd" not in content.decode(errors="replace"):
+        return "UTF-8"
+    if data[_LANGUAGE] not in _NO_LANGUAGE:
+        return None
+    text = content.decode("cp1252", errors="replace")
+    example, odd = western_example(text)
+    message = (
+        f"{path.name} names no code page and was read as Windows-1252, which gives {example!r}. "
+        'If that is misspelt, name it, as in encoding = "cp1250", or save it as a GeoPackage.'
+    )
+    notes.append(Note("assumed-encoding", message, warning=used and odd is not None))
+    return "ISO-8859-1" if "\ufffd" in text else "cp1252"  # the former has a letter for every byte
 
 
-def list_layers(path: Path) -> dict[str, str]:
-    """Give each layer's type of geometry, which is empty for a plain table."""
-    import pyogrio
-
-    with plainly_named(path) as plain:
-        layers = pyogrio.list_layers(plain)
-    return {name: kind or "" for name, kind in layers if name not in _BOOKKEEPING}
-
-
-def _choose(
-    path: Path, plain: Path, wanted: str | None, shape: str | None, expect: Collection[str]
-) -> str:
-    import pyogrio
-
-    layers = list_layers(plain)
-    if wanted is not None:
-        named = [n for n in layers if n == wanted] or [
-            n for n in layers if name_key(n) == name_key(wanted)
-        ]
-        if named:
-            return named[0]
-        raise ProjectError(
-            f"{path} has no layer {wanted!r}.{suggestion(wanted, layers)} "
-            f"Its layers are {listing(layers)}."
-        )
-    if not layers:
-        raise ProjectError(f"{path} holds no vector layer. Name a file that does.")
-    if (
-        path.suffix.lower() == ".gpx"
-        and pyogrio.read_info(plain, layer="waypoints", force_feature_count=True)["features"]
-    ):
-        return "waypoints"
-    keys = {name_key(name) for name in expect}
-
-    def merit(name: str) -> tuple[int, bool]:
-        fields = {name_key(field) for field in pyogrio.read_info(plain, layer=name)["fields"]}
-        return len(keys & fields), shape is not None and shape in layers[name]
-
-    usable = [
-        n for n, kind in layers.items() if shape != "Polygon" or shape in kind or kind == "Unknown"
-    ]
-    merits = {name: merit(name) for name in usable or layers}
-    return best_part(merits, "layers", path)
-
-
-def best_part(merits: Mapping[str, tuple[int, bool]], what: str, path: Path) -> str:
-    """Give the layer or sheet of the highest merit, or ask the user if several have it."""
-    best = [name for name in merits if merits[name] == max(merits.values())]
-    if len(best) > 1:
-        raise ProjectError(
-            f"{path} has several {what} that could be meant: {listing(best)}. Name one, as in "
-            f'layer = "{best[0]}", or save it as a file of its own.'
-        )
-    return best[0]
+def _unmarked_table(path: Path, layer: Layer) -> bytes:
+    """The bytes of a shapefile's .dbf, if it has no .cpg file beside it."""
+    main = Path(layer.member or path.name)
+    if main.suffix.lower() not in (".shp", ".dbf"):
+        return b""
+    table, mark = (main.with_suffix(ending).as_posix().lower() for ending in (".dbf", ".cpg"))
+    if not layer.member:
+        files = {other.name.lower(): other for other in path.parent.iterdir()}
+        return read_bytes(files[table]) if table in files and mark not in files else b""
+    with zipfile.ZipFile(path) as archive:
+        members = {name.replace("\\", "/").lower(): name for name in archive.namelist()}
+        return archive.read(members[table]) if table in members and mark not in members else b""

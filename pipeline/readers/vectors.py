@@ -1,5 +1,6 @@
 """Points and polygons from any vector file or table, in the delivery's coordinates."""
 
+import tempfile
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -84,7 +85,9 @@ def read_vector(
     if plain or path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx"):
         frame = read_table(path, text=expect, layer=layer, encoding=encoding, notes=notes)
     else:
-        frame = read_layer(path, layer=layer, shape=shape, expect=expect, encoding=encoding)
+        frame = read_layer(
+            path, layer=layer, shape=shape, expect=expect, encoding=encoding, notes=notes
+        )
     table, geometries, own = split_geometry(frame, path)
     if geometries is None:
         remedy = "Give a GeoDataFrame" if plain else "Name a GeoPackage, a shapefile or the like"
@@ -112,7 +115,7 @@ def split_geometry(frame: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, Any, 
         if has_column(frame, wanted):
             name = find_column(frame, wanted, path)
             texts = labels(frame[name])
-            geometries = shapely.from_wkt(texts.to_numpy(), on_invalid="ignore")
+            geometries = _from_wkt(texts)
             broken = texts.notna().to_numpy() & shapely.is_missing(geometries)
             if broken.all():
                 continue
@@ -121,6 +124,18 @@ def split_geometry(frame: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, Any, 
                 raise ProjectError(f"{path}: column {name!r} is not WKT in {rows}. Correct it.")
             return frame.drop(columns=name), geometries, None
     return frame, None, None
+
+
+def _from_wkt(texts: pd.Series) -> Any:
+    """Parse WKT, with None where that fails. GDAL turns arcs into lines, as in a vector file."""
+    curved = texts.str.contains("CURVE|CIRCULAR|MULTISURFACE", case=False, na=False).to_numpy(bool)
+    geometries = shapely.from_wkt(np.where(curved, None, texts), on_invalid="ignore")
+    if curved.any():
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            file = Path(folder, "curves.csv")
+            texts[curved].to_csv(file, header=["WKT"], encoding="utf-8")
+            geometries[curved] = read_layer(file).geometry.to_numpy()
+    return geometries
 
 
 def place(

@@ -13,9 +13,9 @@ from standwise.common.wording import listing, suggestion
 
 from ..errors import ProjectError
 from .ids import trim
+from .layers import best_part
 from .layout import HEAD, Row, Sheet, expected_names, filled, lay_out, name_key
 from .text import read_bytes
-from .vector_files import best_part
 
 _UNCALCULATED = re.compile(
     rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
