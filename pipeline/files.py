@@ -6,9 +6,10 @@ import math
 import os
 import re
 import shutil
+import sqlite3
 import tempfile
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -41,17 +42,49 @@ def plain_write_errors(path: Path) -> Iterator[None]:
 
 def refuse_inputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Refuse an output that is one of the inputs, under any spelling of its path."""
-    existing = {_identity(path): path for path in outputs if path.exists()}
+    existing = {key: path for path in outputs if (key := _identity(path))}
     for source in inputs if existing else ():
-        if source.exists() and (path := existing.get(_identity(source))):
+        if (key := _identity(source)) and (path := existing.get(key)):
             raise ProjectError(
                 f"The output {path} would replace the input {source}. Choose another output."
             )
 
 
+def refuse_open(path: Path) -> None:
+    """Refuse to replace a file that another program has open, and would write its old state into.
+
+    Windows refuses that by itself. Elsewhere, SQLite's logs and the lock files of office programs
+    tell, and so does the lock on a GeoPackage.
+    """
+    name = path.name
+    signs = [path.parent / other for other in (f"{name}-wal", f".~lock.{name}#", f"~${name}")]
+    journal = path.parent / f"{name}-journal"  # which some programs leave empty
+    signs += [journal] if journal.is_file() and journal.stat().st_size else []
+    sign = next(filter(Path.exists, signs), None)
+    if sign or (path.suffix.lower() == ".gpkg" and _is_locked(path)):
+        stale = f"; if nothing has it open, delete {sign.name}" if sign else ""
+        raise ProjectError(
+            f"{path} is open in another program, such as QGIS or a spreadsheet. Close it there "
+            f"and run again{stale}. Earlier results are unchanged."
+        )
+
+
+def _is_locked(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    try:
+        with closing(sqlite3.connect(path, timeout=0)) as database:
+            database.execute("BEGIN EXCLUSIVE")
+    except sqlite3.Error as error:
+        return error.sqlite_errorcode == sqlite3.SQLITE_BUSY
+    return False
+
+
 def check_output(output: Path, endings: Sequence[str], inputs: Iterable[Path]) -> None:
-    """Refuse an output that is an input, or whose name promises another format."""
+    """Refuse an output that is an input, is open, or whose name promises another format."""
     refuse_inputs([output], inputs)
+    with plain_write_errors(output):
+        refuse_open(output)
     if output.suffix.lower() not in endings:
         raise ProjectError(
             f"The name of the output {output} does not suit what it would hold. "
@@ -59,9 +92,17 @@ def check_output(output: Path, endings: Sequence[str], inputs: Iterable[Path]) -
         )
 
 
-def _identity(path: Path) -> tuple[int, int] | Path:
-    status = path.stat()
-    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
+def _identity(path: Path) -> tuple[int, int] | Path | None:
+    """What all names of one file share; None if there is no file.
+
+    Writing makes the missing folders, after which ``new/../plots.csv`` leads to a file too.
+    """
+    real = Path(os.path.realpath(path))
+    try:
+        status = real.stat()
+    except OSError:
+        return None
+    return (status.st_dev, status.st_ino) if status.st_ino else real
 
 
 @contextmanager
@@ -77,6 +118,7 @@ def replacing(path: Path, inputs: Iterable[Path] = ()) -> Iterator[Path]:
             draft = folder / f"draft{path.suffix}"
             yield draft
             flush(draft)
+            refuse_open(path)
             draft.replace(path)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import errno
 import math
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -101,18 +100,26 @@ def write_cog(
     }
     with _writing(path) as draft:
         with rasterio.open(draft, "w", **profile) as raster:
-            statistics = _fill(raster, grid, blocks, nodata)
+            statistics, windows = _fill(raster, grid, blocks, nodata)
             raster.descriptions = tuple(names)
             raster.units = tuple(unit or "" for unit in units)
             raster.update_tags(**(tags or {}))
             for band, summary in enumerate(statistics, 1):
                 raster.update_tags(band, **summary.tags(grid.width * grid.height))
-        if plain:
-            with draft.open("rb+") as file:  # no checksum would show what a power cut had lost
-                os.fsync(file.fileno())
-        else:
+        _read_back(draft, windows, nodata, sum(summary.count for summary in statistics))
+        if not plain:
             draft = _optimised(draft, draft.with_name("cog.tif"))
         draft.replace(path)
+
+
+def _read_back(path: Path, windows: Sequence[Window], nodata: float, count: int) -> None:
+    """Check that all `count` values are there. rasterio hides the errors of closing a file."""
+    with rasterio.open(path) as raster:
+        for window in windows:
+            values = raster.read(window=window)
+            count -= int(np.count_nonzero(np.isfinite(values) & (values != nodata)))
+    if count > 0:
+        raise RasterioError(f"{count:,} values are missing")
 
 
 def optimise(plain: Path, path: Path) -> None:
@@ -190,8 +197,9 @@ class _Statistics:
 
 def _fill(
     raster: Any, grid: Grid, blocks: Iterable[tuple[Grid, NDArray[Any]]], nodata: float
-) -> list[_Statistics]:
-    statistics = [_Statistics() for _ in range(raster.count)]
+) -> tuple[list[_Statistics], list[Window]]:
+    """Write the blocks, and give each band's statistics and the windows that hold values."""
+    statistics, written = [_Statistics() for _ in range(raster.count)], []
     for window, block in blocks:
         shared = grid.overlap(window)
         if shared is None:
@@ -206,5 +214,6 @@ def _fill(
         values = values.astype(raster.dtypes[0], copy=False)
         for summary, band, keep in zip(statistics, values, valid, strict=True):
             summary.add(band.ravel() if whole else band[keep])
-        raster.write(values, window=Window.from_slices(*grid.slices(shared)))
-    return statistics
+        written.append(Window.from_slices(*grid.slices(shared)))
+        raster.write(values, window=written[-1])
+    return statistics, written

@@ -7,8 +7,7 @@ from standwise.common.wording import counted
 from standwise.metrics import Delivery, SegmentSettings, measure
 from standwise.metrics.errors import DeliveryError
 
-from ..errors import ProjectError
-from ..files import refuse_inputs, replacing
+from ..files import check_output, replacing
 from ..outputs.geopackage import SEGMENTS, refuse_other_layers, write_blocks
 from ..outputs.qgis.stored_styles import style_crowns
 from ..resources import Resources
@@ -33,9 +32,7 @@ def write_crowns(
     ProjectError, DeliveryError
         If the delivery cannot be read or gives no segment, or the output cannot be written.
     """
-    refuse_inputs([output], delivery.files)
-    if output.suffix.lower() != ".gpkg":
-        raise ProjectError(f"The output {output} would hold segments. Give it the ending .gpkg.")
+    check_output(output, (".gpkg",), delivery.files)
     refuse_other_layers(output, SEGMENTS)
     with work_folder(output) as folder:
         measurement = measure(

@@ -51,5 +51,10 @@ def changed(path: Path, entry: Mapping[str, Any]) -> bool:
     now = fingerprint(path, hashed=False)
     if all(now[key] == entry[key] for key in ("bytes", "modified")):
         return False
+    return not has_content(path, entry)
+
+
+def has_content(path: Path, entry: Mapping[str, Any]) -> bool:
+    """Whether a file has the checksum in a `fingerprint`."""
     key = "body_sha256" if "body_sha256" in entry else "sha256"
-    return key not in entry or fingerprint(path, hashed=True).get(key) != entry[key]
+    return key in entry and fingerprint(path, hashed=True).get(key) == entry[key]

@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from standwise.common.scratch import remove_folder
 
 from ..errors import ProjectError
-from ..files import flush, plain_write_errors, refuse_inputs
+from ..files import flush, plain_write_errors, refuse_inputs, refuse_open
 from ..results import RECORD
 
 WORK = ".standwise"
@@ -48,7 +48,7 @@ class OutputFolder:
         return self.path / WORK / "swap.json"
 
     def require_free(self, names: Iterable[str]) -> None:
-        """Refuse names that would replace an input, a foreign file or an open GeoPackage."""
+        """Refuse names that would replace an input, a foreign file or an open one."""
         paths = [self.path / name for name in names]
         refuse_inputs(paths, self.inputs)
         written = {name.casefold() for name in self._written()}
@@ -59,13 +59,7 @@ class OutputFolder:
                 "results of standwise. Move that away, or set another output in the project file."
             )
         for path in paths:
-            log = path.with_name(path.name + "-wal")
-            if path.suffix == ".gpkg" and log.exists():
-                raise ProjectError(
-                    f"{path} is open in another program, such as QGIS. Close it there and run "
-                    f"again; if nothing has it open, delete {log.name}. "
-                    "Earlier results are unchanged."
-                )
+            refuse_open(path)
 
     def publish(self) -> None:
         """Swap the drafts in, and take away earlier results that have no successor."""
@@ -86,6 +80,7 @@ class OutputFolder:
             self._backup.mkdir()
             plan = self.scratch / self._journal.name
             plan.write_text(json.dumps({"old": old, "new": new}), encoding="utf-8")
+            flush(plan)
             plan.replace(self._journal)
         moves = [(self.path / name, self._backup / name) for name in old]
         moves += [(self.drafts / name, self.path / name) for name in new]

@@ -1,8 +1,10 @@
 """Writing layers to a GeoPackage."""
 
 import errno
+import sqlite3
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
 
 import geopandas as gpd
@@ -50,8 +52,17 @@ def write_layer(
         with warnings.catch_warnings(), plainly_named(path, writing=True) as plain:
             warnings.filterwarnings("ignore", "'crs' was not provided")
             pyogrio.write_dataframe(frame, plain, promote_to_multi=not points, **options)
-    except (DataSourceError, DataLayerError) as error:
+            _require_index(plain, name, names["GEOMETRY_NAME"])
+    except (DataSourceError, DataLayerError, sqlite3.Error) as error:
         raise OSError(errno.EIO, str(error), str(path)) from error
+
+
+def _require_index(path: Path, layer: str, column: str) -> None:
+    """Check for the spatial index. GDAL makes it while closing, where pyogrio hides its errors."""
+    query = "SELECT count(*) FROM sqlite_master WHERE type = 'trigger' AND name = ?"
+    with closing(sqlite3.connect(path)) as database:
+        if database.execute(query, [f"rtree_{layer}_{column}_insert"]).fetchone() == (0,):
+            raise DataLayerError("its spatial index is missing, as on a full disk")
 
 
 def write_blocks(path: Path, tables: Iterable[gpd.GeoDataFrame]) -> int:

@@ -40,6 +40,7 @@ def write_record(
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
         "settings": project.model_dump(exclude_none=True),
+        "project_folder": _relative(home.resolve(), project.output.resolve()),
         "inputs": [
             fingerprint(path, hashed=path not in delivered) for path in with_companions(inputs)
         ],
