@@ -17,6 +17,7 @@ from ..inputs.plot_columns import responses
 from ..inputs.plots import Plots
 from ..inputs.trees import FieldData, load_trees, plot_responses
 from ..inputs.trees.amounts import DERIVED
+from ..outputs.run_files import refuse_run_files
 from ..project.loading import Settings, load_project
 from ..project.settings import Project
 from ..readers.layout import name_key
@@ -80,11 +81,10 @@ def compute_plots(
         For a mistake in the inputs, or an output that cannot be written.
     """
     settings = load_project(project, field_only=True)
-    assert settings.trees is not None and settings.path is not None
-    read = [settings.path, settings.plots.path, settings.trees.path, settings.stands.path]
     paths = [Path(path) for path in (output, trees) if path is not None]
     for path in paths:
-        check_output(path, CSV, read)
+        refuse_run_files(path, settings)
+        check_output(path, CSV, ())
     if len({path.resolve() for path in paths}) < len(paths):
         raise ProjectError(f"The plots and the trees would both go to {output}. Name two files.")
 

@@ -23,6 +23,7 @@ from ..inputs.independent import load_independent
 from ..inputs.load import Inputs, load_inputs
 from ..inputs.survey_plan import plan_survey
 from ..outputs.folder import output_folder
+from ..outputs.run_files import refuse_run_files
 from ..population.plot_parts import plot_parts
 from ..population.segment_sample import take_sample
 from ..population.survey import Survey, take_survey
@@ -124,6 +125,7 @@ def validate_project(
     plan = plan_survey(inputs)
     files = [*plan.files(), *filter(None, (path, tree_path))]
     if output is not None:
+        refuse_run_files(Path(output), settings)
         check_output(Path(output), CSV, files)
     independent = path and load_independent(inputs, path, tree_path)
 

@@ -12,7 +12,7 @@ import pandas as pd
 from standwise.common.scratch import scratch_folder
 
 from ..errors import ProjectError
-from ..files import plain_write_errors, write_csv
+from ..files import plain_write_errors, refuse_open, write_csv
 from ..fitting.levels import STANDS
 from ..project.output_names import QGIS_PROJECT, REPORT, SHEETS
 from ..resources import Progress, Resources
@@ -140,6 +140,8 @@ def _write_project(forest: Forest, folder: Path) -> None:
             paths = [path for path in sorted(draft.rglob("*")) if path.is_file()]
             new = {path.relative_to(draft).as_posix(): _checksum(path) for path in paths}
             known = _refuse_foreign(folder, new)
+            for name in new:
+                refuse_open(folder / name)
             # Old and new checksums both count, in case the moves below are broken off.
             both = {name: [*known.get(name, [])[-1:], checksum] for name, checksum in new.items()}
             (folder / _WRITTEN).write_text(json.dumps(both), encoding="utf-8")

@@ -139,6 +139,7 @@ def _read(project: Project, notes: list[Note]) -> pd.DataFrame:
             shape="Point",
             expect=ids + expect,
             encoding=settings.encoding,
+            notes=notes,
         )
         return with_decimal(frame, settings.decimal)
     return read_table(

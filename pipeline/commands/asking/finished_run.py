@@ -18,6 +18,7 @@ from ...files import check_output
 from ...outputs.fingerprints import changed
 from ...outputs.fit_file import FitFile, Ground, StoredParts, open_fit
 from ...outputs.geopackage import refuse_other_layers
+from ...outputs.run_files import refuse_run_files
 from ...project.loading import Settings, load_project
 from ...project.output_names import FIT
 from ...readers.ids import labels
@@ -28,11 +29,11 @@ from ...results import read_record
 
 @dataclass(frozen=True, eq=False)
 class FinishedRun:
-    """The stored fits. `files` are the run's inputs and results, which no answer may replace."""
+    """The stored fits. `project` is the project file or the folder that they were opened by."""
 
     file: FitFile
     ground: Ground
-    files: tuple[Path, ...]
+    project: Path
     notes: tuple[Note, ...]
 
     def parts(self, number: int) -> tuple[StoredParts, ...]:
@@ -42,7 +43,8 @@ class FinishedRun:
 
     def check_output(self, output: Path, endings: Sequence[str], layer: str, *more: Path) -> None:
         """Refuse an output of another format, or one that would cost the user a file or layer."""
-        check_output(output, endings, [*self.files, *more])
+        refuse_run_files(output, self.project)
+        check_output(output, endings, more)
         if output.suffix.lower() == ".gpkg":
             refuse_other_layers(output, layer)
 
@@ -89,6 +91,5 @@ def finished_run(source: Settings) -> Iterator[FinishedRun]:
             "figures are from before that. Run the project again to bring them up to date."
         )
         notes.append(Note("inputs-changed", message, len(edited), True, tuple(edited)))
-    files = (project, *inputs, *(folder / name for name in record["files"]))
     with open_fit(folder / FIT) as file:
-        yield FinishedRun(file, file.get("ground", Ground), files, tuple(notes))
+        yield FinishedRun(file, file.get("ground", Ground), project, tuple(notes))

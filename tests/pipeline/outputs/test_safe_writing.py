@@ -17,7 +17,7 @@ from standwise.pipeline import ProjectError, run_project
 from standwise.pipeline.files import replacing
 from standwise.pipeline.outputs.geopackage import write_layer
 from standwise.pipeline.outputs.run_files import refuse_run_files
-from tests.pipeline.projects import PROJECT, write_project
+from tests.pipeline.projects import PROJECT, standwise, write_project
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +49,21 @@ def test_an_input_is_refused_under_any_name(project):
             with pytest.raises(ProjectError, match="would replace the input"):
                 refuse_run_files(Path(name), given)
         refuse_run_files(Path("plots.csv"), given)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "plan out/results --count 2 -o project/plots.csv",
+        "query out/results project/stands.gpkg -o project/plots.csv",
+        "validate project/project.toml -o out/results/details.csv",
+    ],
+)
+def test_no_command_replaces_a_file_of_the_run(project, command):
+    before = (output := Path(command.split()[-1])).read_bytes()
+    done = standwise(*command.split())
+    assert done.exit_code == 2 and "would replace" in done.output
+    assert output.read_bytes() == before
 
 
 def test_files_that_the_project_has_named_since_its_run_are_refused(project):
