@@ -80,6 +80,7 @@ SCENARIOS = {
     "Traunstein, 0.16 ha": Scenario(None, sides=(40, 40)),
     "young": Scenario(Kind(young=0.25, least_dbh=5)),
     "young and cut": Scenario(Kind(young=0.15, cut=0.1)),
+    "few young": Scenario(Kind(young=0.07)),
 }
 RANDOM_PLOTS, RANDOM_DRAWS = 50, 10
 
