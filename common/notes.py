@@ -31,6 +31,8 @@ class Note:
 
 
 _GRAVITY = (
+    # The run has left out some of the user's data by its own judgement.
+    "plots-set-aside",
     # All figures may be wrong, by more than their intervals say.
     """inputs-changed implausible-trees factor-unit zero-values incomplete-trees trees-within-plot
     overlooked-column no-canopy ground-only two-flights z-unit-assumed tall-canopy below-terrain
@@ -42,7 +44,7 @@ _GRAVITY = (
     """uncovered-stands barely-covered-stands stands-without-cells stands-outside-delivery
     stands-without-forest empty-stands areas-outside-forest skipped-tile files-not-read""",
     # The intervals may be too narrow.
-    "fit border-cells",
+    "doubtful-plots fit border-cells",
     # Any other warning: something to check in a few plots, stands or files.
     "",
     # The run has dealt with it, or it does not touch the stands' figures.

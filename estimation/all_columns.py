@@ -15,7 +15,7 @@ from .errors import EstimationError
 from .formulas.expression import quoted
 from .formulas.formula import parse_formula
 from .intake import Columns, make_problem
-from .methods import AREA_LEVEL, UNIT_LEVEL
+from .methods import AREA_LEVEL, BEYOND, UNIT_LEVEL
 from .models.learning.features import MARGIN
 from .models.learning.learn import learn_blend
 from .models.learning.learned import Learned
@@ -101,7 +101,7 @@ def learn_on_tables(
     covariate = np.full(len(sample), np.nan)
     covariate[field] = learned.predictions
     if on_cells:
-        cells = others.assign(**{name: predicted})
+        cells = others.assign(**{name: predicted, BEYOND: learned.beyond(others, predicted)})
     else:
         covariate[first] = predicted
     if method in UNIT_LEVEL or reduced_formula is not None:

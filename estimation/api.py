@@ -13,7 +13,7 @@ from .errors import EstimationError
 from .formulas.expression import quoted
 from .formulas.formula import parse_formula
 from .intake import Columns, make_problem
-from .methods import AREA_LEVEL, DESIGN_BASED, UNIT_LEVEL, Options, check_options
+from .methods import AREA_LEVEL, BEYOND, DESIGN_BASED, UNIT_LEVEL, Options, check_options
 from .problem import Problem
 from .result import Estimates, Rows
 from .unseen import unseen_error
@@ -155,7 +155,7 @@ def estimate(
     if options.prior == "auto" and cells is not None:
         from .unit.canopy import learn_from_table
 
-        main, taken = problem, {*columns.names, *problem.formula.columns}
+        main, taken = problem, {*columns.names, *problem.formula.columns, BEYOND}
         if mean is not None:
             text = f"{quoted(parsed.response)} ~ {' + '.join(map(quoted, mean.main)) or '1'}"
             main = replace(problem, formula=parse_formula(text))

@@ -105,7 +105,7 @@ class AreaErrors:
     independent
         The variances of errors that differ independently between the areas, by name.
     refits
-        The jackknife deviations of a learned mean: a row for each area, a column for each fold.
+        A learned mean's deviations d, whose products are the covariances: a row for each area.
     curves
         The error of the height curves, which all areas share.
     """
@@ -125,18 +125,18 @@ class AreaErrors:
 
         With the areas' shares w of a group, an independent variance V gives Σw²V. The residuals
         already pass the error of learning on to each area, but as independent, while a mean that is
-        learnt too low for old forest is so in every old stand. So ``g_learning`` is the sum of the
-        jackknife's covariances, Σ over the folds of (Σwd)² − Σw²d², or 0 if that is negative.
+        learnt too low for old forest is so in every old stand. So ``g_learning`` gains the sum of
+        the covariances, Σ over the `refits` of (Σwd)² − Σw²d², or 0 if that is negative.
         """
         terms = dict(self.independent)
         if levels:
             terms = {name: group_means(levels, value, power=2) for name, value in terms.items()}
         if self.refits is not None:
-            terms["g_learning"] = covariances = np.zeros(len(estimate))
+            covariances = np.zeros(len(estimate))
             if levels:
                 covariances += (group_means(levels, self.refits) ** 2).sum(axis=1)
                 covariances -= group_means(levels, (self.refits**2).sum(axis=1), power=2)
-                covariances.clip(0, out=covariances)
+            terms["g_learning"] = terms.get("g_learning", 0.0) + covariances.clip(0)
         if self.curves is not None:
             terms["g_curves"] = self.curves.variance(estimate)
         return terms

@@ -21,6 +21,9 @@ RULES = ("auto", "breusch-pagan")
 PREDICTION = "prediction"
 """In k, the least-squares prediction, unless the sample has a column of this name."""
 
+BEYOND = "error beyond the plots"
+"""The column in which units bring a learned mean's error where no plot is like them."""
+
 DEFAULT_PRIOR = (2.0, 5.0)
 MIN_DRAWS, MAX_DRAWS = 20, 100_000
 

@@ -10,6 +10,7 @@ from standwise.common.notes import Note
 from ..arrays import Floats, Ints
 from ..formulas.expression import quoted
 from ..formulas.formula import Formula
+from ..methods import BEYOND
 from ..population import Population
 from .learning.learned import Learned
 from .learning.refits import jackknife_deviations
@@ -63,10 +64,12 @@ class MeanFunction:
         return tuple(self.learned.importance.index[:2]) if self.learned else self.formula.columns
 
     def add(self, units: pd.DataFrame, stand: Ints | None = None) -> pd.DataFrame:
-        """Give `units`, which lie in `stand`, the covariate of a learned mean."""
+        """Give `units`, which lie in `stand`, the covariate of a learned mean and its `BEYOND`."""
         if self.predicting is None:
             return units
-        return units.assign(**{self.covariate: self.predicting.predict(units, stand)})
+        predicted = self.predicting.predict(units, stand)
+        beyond = self.predicting.beyond(units, predicted)
+        return units.assign(**{self.covariate: predicted, BEYOND: beyond})
 
     def out_of_fold(self, sample: pd.DataFrame) -> pd.DataFrame:
         """`add` the covariate to the rows that it was learnt from, each without its fold."""

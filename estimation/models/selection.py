@@ -181,7 +181,7 @@ def select_formula(
     if not search.models[search.chosen]:
         notes.append(
             f"No candidate predicts {response} better than the plots' mean, so the model is that "
-            "mean alone. Check that the plots' positions match the delivery."
+            "mean alone."
         )
 
     def text(model: Model) -> str:

@@ -24,10 +24,9 @@ FORM_METRICS = (
 """The metrics of a measured delivery that describe the canopy's form."""
 
 _CONCENTRATION = sum(DEFAULT_PRIOR)
-_LIMITS = 0.02, 0.8
-_LITTLE = 0.15
-"""Shares below this are taken down, to 0 at half of it. Crowns and gaps that reach over
-neighbouring cells give that much in the canopy, while their stems stand in one cell each."""
+_LIMITS = DEFAULT_PRIOR[0] / _CONCENTRATION, 0.8
+"""The canopy can only raise the prior's mean. One that looks alike everywhere is weak evidence that
+the stems are alike too, and a few dozen plots cannot overturn a prior near 0."""
 _FEWEST_STANDS = 8
 _LABEL = 0.95
 """A column with a larger share is a stand's label or a coordinate."""
@@ -118,12 +117,11 @@ def canopy_prior(
         )
         return DEFAULT_PRIOR, Note("prior-not-learnt", text)
     cells = float(np.median(list(shares.values())))
-    cells = max(min(cells, 2 * cells - _LITTLE), 0.0)
     # Larger plots have less error of their own, and so share more of it with their stand.
     share = float(np.clip(cells * k2_scale / (cells * k2_scale + 1 - cells), *_LIMITS))
-    degree = "little" if share < _LITTLE else "somewhat" if share < 0.4 else "much"
+    degree = "much" if share > 0.4 else "little"
     text = (
-        f"Stands of equal height differ {degree} in the form of their canopy. So about "
+        f"Stands of equal height differ {degree} in the form of their canopy. About "
         f"{share:.0%} of the model's error on a plot is expected to hold for its whole stand, "
         "where it does not average out. The plots adjust this figure."
     )

@@ -79,7 +79,7 @@ def estimate(problem: Problem, method: str, options: Options) -> Estimates:
     )
     model = FittedModel.of(posterior, posterior.lift(summary.x) if problem.floored else None)
     stands, assumed = _targets(problem, sample, scale, summary, options, posterior)
-    stands = _with_errors(stands, problem, model, sample.design)
+    stands = _with_errors(stands, problem, model, sample.design, summary, options)
     warnings = (*_warnings(problem, posterior), *spatial.warnings, *sample.notes)
     fitted = UnitFit(
         model, summary, stands, posterior, sample, scale, stock, spatial.cells, options, warnings
@@ -95,14 +95,14 @@ def estimate(problem: Problem, method: str, options: Options) -> Estimates:
     return Estimates(_rows(problem, fitted).table(), fit, fitted)
 
 
-def reestimate(fit: UnitFit, problem: Problem) -> pd.DataFrame:
-    """The table for another population of the same stands, from the model as it is fitted."""
+def reestimate(fit: UnitFit, problem: Problem) -> tuple[pd.DataFrame, Targets]:
+    """The table and the targets of another population of the same stands, under this fit."""
     assert problem.population is not None
     sample, scale = fit.sample, fit.scale
     summary = summarise(problem.population, sample.design, scale, fit.correlation, None)
     stands = _targets(problem, sample, scale, summary, fit.options, fit.posterior)[0]
-    stands = _with_errors(stands, problem, fit.model, sample.design)
-    return _rows(problem, replace(fit, summary=summary, stands=stands)).table()
+    stands = _with_errors(stands, problem, fit.model, sample.design, summary, fit.options)
+    return _rows(problem, replace(fit, summary=summary, stands=stands)).table(), stands
 
 
 def _settled(
@@ -179,7 +179,14 @@ def _targets(
     return finite_population(stands, sizes, problem.areas, plots, sigma2_e), notes
 
 
-def _with_errors(stands: Targets, problem: Problem, model: FittedModel, design: Design) -> Targets:
+def _with_errors(
+    stands: Targets,
+    problem: Problem,
+    model: FittedModel,
+    design: Design,
+    summary: AreaSummary,
+    options: Options,
+) -> Targets:
     """The stands with every source of error that the problem has."""
     assert problem.population is not None
     errors, population = dict(stands.errors.independent), problem.population
@@ -191,8 +198,14 @@ def _with_errors(stands: Targets, problem: Problem, model: FittedModel, design: 
     errors |= unseen_error(problem, dict(zip(design.names, model.coefficients, strict=True)))
     if problem.outline is not None:
         errors["g_outline"] = problem.outline
-    # A stand's own plots correct the share γ of what the learned mean gets wrong there.
-    refits = None if problem.refits is None else problem.refits * (1 - gamma[:, None])
+    refits = problem.refits
+    if refits is not None and options.prior == "auto" and summary.beyond is not None:
+        refits = np.column_stack([refits, np.nan_to_num(summary.beyond)])
+    if refits is not None:
+        # A stand's own plots correct the share γ of what the learned mean gets wrong there.
+        refits = refits * (1 - gamma[:, None])
+        if options.prior == "auto":  # g1 holds the usual error of learning, but no unusual one
+            errors["g_learning"] = ((refits**2).sum(axis=1) - g1).clip(0)
     seen = np.ones(len(g4)) if problem.unseen is None else 1 - problem.unseen
     return replace(stands, errors=AreaErrors(errors, refits, problem.curves), seen=seen)
 

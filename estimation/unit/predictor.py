@@ -16,7 +16,7 @@ from .field_plots import FieldPlots
 from .heteroscedasticity import Scale
 from .model import FittedModel
 from .posterior import Posterior
-from .summary import AreaSummary
+from .summary import AreaSummary, beyond_plots
 from .targets import Targets
 from .variants import Stock
 
@@ -62,7 +62,9 @@ class UnitFit:
         alone, g1 = ~known[stand], np.zeros(len(x))
         g1[alone] = self.posterior.stand_variance(self.stock.of(x[alone], k[alone]))
         g4 = self.posterior.residual_variance * self.options.k2_scale * k**2
-        errors = AreaErrors({"g1": g1, "g4": g4}, curves=self.stands.errors.curves)
+        beyond = beyond_plots(units) * (self.options.prior == "auto")
+        terms = {"g1": g1, "g4": g4, "g_learning": beyond**2}
+        errors = AreaErrors(terms, curves=self.stands.errors.curves)
         return self.model.estimate(Targets(np.where(alone, -1, stand), x, errors), floor=False)
 
     def __call__(self, units: pd.DataFrame, area: Ints) -> pd.DataFrame:

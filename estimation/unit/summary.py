@@ -4,15 +4,20 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import EstimationError
 from ..formulas.formula import Design
+from ..methods import BEYOND
 from ..population import Population, area_means
 from .correlation import Correlation
 from .double_sum import double_sums
 from .heteroscedasticity import Scale
 from .variants import Neighbourhoods, SharedEffects
+
+_Chunk = tuple[Ints, Floats, Floats, Floats, Floats]
+"""Some units' area, weight h, design row, k and `beyond_plots`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,8 @@ class AreaSummary:
     residual
         The variance of the mean residual over σe²: Σh²k²/(Σh)², or for pieces of cells of the area
         A, Σh·A·k²/(Σh)², or the double sum under correlation. None if only means are given.
+    beyond
+        The mean of the units' column `BEYOND`.
     k_gaps
         Whether some unit lacks a column that k reads.
     shared
@@ -39,21 +46,30 @@ class AreaSummary:
     k2: Floats | None = None
     size: Floats | None = None
     residual: Floats | None = None
+    beyond: Floats | None = None
     k_gaps: Bools | bool = False
     shared: tuple[SharedEffects, ...] = ()
 
     @classmethod
     def of(
         cls,
-        chunks: Iterable[tuple[Ints, Floats, Floats, Floats]],
+        chunks: Iterable[_Chunk],
         shape: tuple[int, int],
         cell_area: float | None = None,
     ) -> "AreaSummary":
-        """Sum up chunks of units, as their area, h, design row and k. `shape` is that of `x`."""
-        values = ((at, h, (*x.T, k, k * k, (cell_area or h) * k * k)) for at, h, x, k in chunks)
-        means, size = area_means(values, shape[0], shape[1] + 3)
-        k, k2, weighted_k2 = means[:, -3:].T
-        return cls(means[:, :-3], k, k2, size, weighted_k2 / size)
+        """Sum up chunks of units. `shape` is that of `x`."""
+        values = (
+            (area, h, (*x.T, k, k * k, (cell_area or h) * k * k, beyond))
+            for area, h, x, k, beyond in chunks
+        )
+        means, size = area_means(values, shape[0], shape[1] + 4)
+        k, k2, weighted_k2, beyond = means[:, -4:].T
+        return cls(means[:, :-4], k, k2, size, weighted_k2 / size, beyond)
+
+
+def beyond_plots(units: pd.DataFrame) -> Floats:
+    """The units' column `BEYOND`, or 0 where they have none."""
+    return np.asarray(units[BEYOND].fillna(0) if BEYOND in units else np.zeros(len(units)))
 
 
 def summarise(
@@ -75,12 +91,12 @@ def summarise(
     k_gaps = np.zeros(population.count, bool)
     held: list[tuple[Ints, Floats, Floats, Floats]] = []
 
-    def chunks() -> Iterator[tuple[Ints, Floats, Floats, Floats]]:
+    def chunks() -> Iterator[_Chunk]:
         nonlocal surface
         for units, x in population.units(design):
             k, gaps = scale.of_units(units.data, x, "the population units")
             k_gaps[units.area[gaps]] = True
-            yield units.area, units.weight, x, k
+            yield units.area, units.weight, x, k, beyond_plots(units.data)
             if units.coords is None or not np.isfinite(units.coords).all():
                 surface = None
                 if correlation is not None:

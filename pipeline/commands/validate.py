@@ -17,6 +17,7 @@ from ..files import CSV, check_output, replacing, write_csv
 from ..fitting.held_out import PLOTS, Target, cross_validate, validate_on
 from ..fitting.inventory import fit_models
 from ..fitting.plot_model import PlotModel, build_model, naming
+from ..fitting.suspects import set_aside
 from ..inputs.covariates import plot_footprints
 from ..inputs.formulas import check_formulas
 from ..inputs.independent import load_independent
@@ -137,6 +138,7 @@ def validate_project(
         survey = take_survey(
             plan, folder.cache if learnt else cache / "fitted", resources, cells=learnt
         )
+        survey = set_aside(survey)
         if not survey.sample.covered.any():
             raise ProjectError(
                 f"{settings.plots.path}: no plot has predictors, so there is no model for plots to "

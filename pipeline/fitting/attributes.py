@@ -18,7 +18,7 @@ from ..population.survey import Survey
 from .borders import note_borders
 from .class_maps import ClassMap, class_map
 from .jobs import cell_jobs, run_jobs
-from .levels import Job, coverage, covered_enough, over_levels
+from .levels import Job, LevelEstimates, coverage, covered_enough, over_levels
 from .parts import Parts, estimate_parts
 from .plot_model import PlotModel
 from .segment_jobs import ON_SEGMENTS, OnSegments
@@ -53,7 +53,7 @@ class Attribute:
     classes: ClassMap | None
     segments: OnSegments | None
     segment_predictor: UnitPredictor | None
-    unit_fit: tuple[str, Job, Estimates] | None
+    unit_fit: tuple[str, Job, LevelEstimates] | None
     parts: tuple[Parts, ...]
     notes: tuple[Note, ...]
 

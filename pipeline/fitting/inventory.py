@@ -29,6 +29,7 @@ from .plot_model import PlotModel, build_model, naming, possible_columns
 from .search import search_supports
 from .segment_jobs import OnSegments
 from .segment_model import fit_segments
+from .suspects import advised, set_aside
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,7 @@ class Inventory:
 
 def take_inventory(survey: Survey, scratch: Path, resources: Resources) -> Inventory:
     """Choose the models, weight the units into the stands, and run every method."""
+    survey = set_aside(survey)
     notes, on_segments = list(survey.notes), {}
     models, stores = fit_models(survey, scratch, resources, notes)
     for model in models:
@@ -109,7 +111,9 @@ def take_inventory(survey: Survey, scratch: Path, resources: Resources) -> Inven
     if survey.search is not None:
         searched = search_supports(survey, {m.name: m.mean for m in models if m.diagnostics})
         search, notes = searched.table, [*notes, *searched.notes]
-    return Inventory(survey, stores, tuple(attributes), search, tuple(dict.fromkeys(notes)))
+    return Inventory(
+        survey, stores, tuple(attributes), search, tuple(dict.fromkeys(advised(survey, notes)))
+    )
 
 
 def fit_models(

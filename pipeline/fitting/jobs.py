@@ -13,7 +13,7 @@ from standwise.estimation.api import solve
 from standwise.estimation.arrays import Bools
 from standwise.estimation.errors import EstimationError
 from standwise.estimation.formulas.formula import Formula, parse_formula
-from standwise.estimation.methods import DESIGN_BASED, UNIT_LEVEL
+from standwise.estimation.methods import BEYOND, DESIGN_BASED, UNIT_LEVEL
 from standwise.estimation.models.mean import LEARNED
 from standwise.estimation.problem import Problem
 from standwise.estimation.result import Estimates
@@ -76,9 +76,9 @@ def cell_jobs(
             problem = replace(
                 unit_problem(survey, model), refits=refits(mean), outline=model.outline
             )
-            return Job(problem, run, units, columns, needed)
+            return Job(problem, run, units, columns + [BEYOND] * bool(mean.predicting), needed)
         learnt = with_mean(survey, mean)
-        usable = survey.sample.usable("means", mean.formula.response)
+        usable = survey.sample.usable("means" if design else "area model", mean.formula.response)
         problem = plot_problem(learnt, mean.formula, usable)
         if not design:
             return Job(problem, run, units, columns, needed)

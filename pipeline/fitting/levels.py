@@ -15,6 +15,7 @@ from standwise.estimation.problem import Level, Problem
 from standwise.estimation.result import Estimates, Fit, Rows, join_notes
 from standwise.estimation.unit import reestimate
 from standwise.estimation.unit.predictor import UnitFit
+from standwise.estimation.unit.targets import Targets
 
 from ..inputs.stands import Stands
 from ..population.store import Store
@@ -53,9 +54,16 @@ class Job:
 
 @dataclass(frozen=True)
 class LevelEstimates(Estimates):
-    """Estimates of every level. `exclusive` has them with each overlap given to one stand."""
+    """Estimates of every level.
+
+    Attributes
+    ----------
+    exclusive, exclusive_stands
+        Where stands overlap: the table, and the unit-level targets, with each overlap given to one.
+    """
 
     exclusive: pd.DataFrame | None = None
+    exclusive_stands: Targets | None = None
 
 
 def coverage(covered: Floats, forest: Floats) -> Floats:
@@ -88,7 +96,8 @@ def over_levels(survey: Survey, job: Job) -> LevelEstimates:
     population, in which each overlap belongs to one stand only.
     """
     stands, least = survey.inputs.stands, survey.project.stands.min_coverage
-    curves, result, tables = survey.curve_error(job.problem.formula.response), None, []
+    curves, tables = survey.curve_error(job.problem.formula.response), []
+    result = targets = None
     for exclusive in (False, True)[: 1 + (stands.exclusive is not None)]:
         population = job.units.population(job.columns, exclusive=exclusive)
         forest = stands.hectares(exclusive=exclusive)
@@ -113,7 +122,7 @@ def over_levels(survey: Survey, job: Job) -> LevelEstimates:
         if result is None:
             table = (result := job.solve(problem)).table
         elif isinstance(result.predictor, UnitFit):
-            table = reestimate(result.predictor, problem)
+            table, targets = reestimate(result.predictor, problem)
         else:
             table = job.solve(problem).table
         known = forest * share
@@ -121,7 +130,8 @@ def over_levels(survey: Survey, job: Job) -> LevelEstimates:
         tables.append(_annotated(table, levels, np.array(sizes)))
     assert result is not None
     table = stands_and_groups(tables[0], tables[-1])
-    return LevelEstimates(table, result.fit, result.predictor, *tables[1:])
+    second = tables[1] if len(tables) > 1 else None
+    return LevelEstimates(table, result.fit, result.predictor, second, targets)
 
 
 def stands_and_groups(stands: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from standwise.common.notes import Note
 from standwise.estimation.arrays import Ints
 from standwise.estimation.formulas.expression import parse_expression
 from standwise.estimation.formulas.formula import parse_formula
-from standwise.estimation.methods import PREDICTION, RULES
+from standwise.estimation.methods import BEYOND, PREDICTION, RULES
 from standwise.estimation.models import learn_blend, select_formula
 from standwise.estimation.models.mean import LEARNED as LEARNED
 from standwise.estimation.models.mean import MeanFunction
@@ -51,7 +51,8 @@ class Mean(MeanFunction):
         by_all = self.learned.predict(units)
         by_fold, sampled = by_all.copy(), np.isin(stand, list(self.learned.stand_folds))
         by_fold[sampled] = self.learned.predict(units[sampled], stand[sampled])
-        return pd.DataFrame({LEARNED: by_fold, _BY_ALL_PLOTS: by_all})
+        beyond = self.learned.beyond(units, by_fold)
+        return pd.DataFrame({LEARNED: by_fold, _BY_ALL_PLOTS: by_all, BEYOND: beyond})
 
 
 def in_no_stand(units: pd.DataFrame) -> pd.DataFrame:

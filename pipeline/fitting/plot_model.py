@@ -210,36 +210,22 @@ def _judged(survey: Survey, model: PlotModel) -> PlotModel:
         text,
         cluster=CLUSTER if CLUSTER in sample else None,
         stratum=STRATUM if STRATUM in sample else None,
-        height=next((c for c in sample if c.casefold() in ("p_95", "p95")), None),
         candidates=() if learned else _candidates(survey, name),
     )
     notes = [*model.notes, *(Note("diagnostics", f"{name}: {note}") for note in diagnostics.notes)]
-    # Trees in a wrong unit make their own plot look felled, or by bending the model others.
+    # Trees in a wrong unit make their plot an outlier for that reason alone.
     doubted = sample.index.isin(
         [p for n in survey.notes if n.code == IMPLAUSIBLE for p in n.subjects]
     )
     flags = diagnostics.plots["flag"].mask(doubted, "Its trees are in doubt; see the warnings.")
     diagnostics = replace(diagnostics, plots=diagnostics.plots.assign(flag=flags))
     if len(ids := sample.index[flags != ""]):
-        cut = sample.index[diagnostics.plots["cut"] & ~doubted]
-        cause = "felled since the scan, misplaced, or in a wrong unit"
-        if doubted.any():
-            cause = "because the trees in doubt bend the model"
-        found = {
-            f"with far less than the canopy promises, perhaps {cause}": cut,
-            "unlike the others (see the flags in the plots layer)": ids.difference(cut, False),
-        }
         message = (
-            f"{name}: "
-            + "".join(
-                f"{counted(len(named), 'plot')} {what}: {listing(named)}. "
-                for what, named in found.items()
-                if len(named)
-            )
-            + "Such plots stay in the fit, and can shift the estimates and widen the intervals. "
-            "If one is wrong, list it in exclude under [plots]."
+            f"{name}: {counted(len(ids), 'plot')} unlike the others (see the flags in the plots "
+            f"layer): {listing(ids)}. Such plots stay in the fit, and can shift the estimates and "
+            "widen the intervals. If one is wrong, list it in exclude under [plots]."
         )
-        notes.append(Note("flagged-plots", message, len(ids), warning=len(cut) > 0))
+        notes.append(Note("flagged-plots", message, len(ids)))
     known = learned.predictor_range if learned else PredictorRange.of(sample, text)
     return replace(model, diagnostics=diagnostics, known=known, notes=tuple(notes))
 

@@ -40,7 +40,8 @@ def _project_for(project: Project, path: Path, trees: Path | None) -> Project:
             f"out, and give the attributes as columns of {path}."
         )
     own = project.plots
-    changes: dict[str, object] = {"path": path, "layer": None, "exclude": (), "stratum": None}
+    changes: dict[str, object] = {"path": path, "layer": None, "stratum": None}
+    changes |= {"exclude": (), "keep": ()}
     if is_vector(path):
         changes |= {"x": None, "y": None} | ({} if is_vector(own.path) else {"crs": None})
     settings = own.model_copy(update=changes)

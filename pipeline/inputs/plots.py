@@ -141,7 +141,7 @@ def load_plots(
     columns = type_columns(table, project, band_names(delivery), problems, notes)
     with problems.gather():
         ids = _ids(table, columns, project)
-        excluded = _excluded(ids, project)
+        excluded = listed(ids, project, "exclude")
     with problems.gather():
         if geometries is None or settings.x or shapely.is_missing(geometries).all():
             geometries, own = points(table, columns, project, notes, needed=not alone)
@@ -237,12 +237,13 @@ def _ids(table: pd.DataFrame, columns: PlotColumns, project: Project) -> pd.Inde
     return pd.Index(keys["id"].to_numpy(), dtype=object)
 
 
-def _excluded(ids: pd.Index, project: Project) -> NDArray[np.bool_]:
-    wanted = project.plots.exclude
+def listed(ids: pd.Index, project: Project, key: str) -> NDArray[np.bool_]:
+    """Which plots a key of ``[plots]`` names."""
+    wanted = getattr(project.plots, key)
     found = match_ids(wanted, ids, source=project.path)
     if unknown := [name for name, position in zip(wanted, found, strict=True) if position < 0]:
         raise ProjectError(
-            f"{project.path}: exclude under [plots] names {listing(map(repr, unknown))}, which "
+            f"{project.path}: {key} under [plots] names {listing(map(repr, unknown))}, which "
             f"{project.plots.path} does not have. Correct or remove it."
         )
     return np.asarray(ids.isin(ids[found]))

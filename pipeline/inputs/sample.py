@@ -18,15 +18,16 @@ from ..project.planned import is_planned
 from .bands import band_names
 from .load import Inputs
 from .plot_columns import responses
-from .plots import Plots
+from .plots import Plots, listed
 from .trees import FieldData, plot_responses
 
 LEAST_COVERAGE = 0.5
 """A cell, segment or plot that the delivery covers less is left out of estimation."""
 
-Purpose = Literal["model", "means", "first phase"]
-"""A model on the plots needs their predictors, wherever they lie. The means of design-based and
-area-level methods need plots that stand for the region. A first phase needs no field values."""
+Purpose = Literal["model", "area model", "means", "first phase"]
+"""A model on the plots needs their predictors, wherever they lie. An area-level model and the means
+of design-based methods need plots that stand for the region. Only the latter keep the plots that
+are set aside. A first phase needs no field values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +40,20 @@ class Sample:
         Responses, predictors, ``coverage`` and ``forest_fraction``.
     covered
         Whether the delivery gives each plot its predictors.
+    kept
+        Whether the user vouches for each plot.
     parts
         The plots cut by the stands, where cells are cut into pieces.
+    set_aside
+        Why each plot cannot be right, once the plots are screened; empty for those that can.
     """
 
     plots: Plots
     table: pd.DataFrame
     covered: Bools
+    kept: Bools
     parts: PlotShares | None = None
+    set_aside: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -73,7 +80,7 @@ class Sample:
                     "Rename the plots' column."
                 )
             table[response] = own[response].to_numpy(np.float64, na_value=np.nan)
-        return cls(plots, table, covered.to_numpy())
+        return cls(plots, table, covered.to_numpy(), listed(plots.ids, inputs.project, "keep"))
 
     @cached_property
     def planned(self) -> Bools:
@@ -98,7 +105,10 @@ class Sample:
         }
         for name in predictors:
             causes[f"No value of the predictor {name}."] = self.table[name].isna().to_numpy()
-        return np.select(list(causes.values()), list(causes), "").astype(object)
+        reasons = np.select(list(causes.values()), list(causes), "").astype(object)
+        if self.set_aside is not None and purpose in ("model", "area model"):
+            return np.where(reasons == "", self.set_aside, reasons)
+        return reasons
 
     def usable(
         self, purpose: Purpose, response: str | None = None, predictors: Collection[str] = ()

@@ -164,6 +164,10 @@ class StoredFit:
         The variance of a plot's residual.
     extrapolated
         The share of the forest that lies beyond the plots' range.
+    exclusive
+        Where stands overlap, the ground that each keeps in the groups.
+    within_stands
+        Whether a portion of a stand gets ``g_cut``, and residuals that are correlated.
     """
 
     method: str
@@ -174,6 +178,8 @@ class StoredFit:
     blocks: Floats
     noise: Floats
     extrapolated: Floats
+    exclusive: Targets | None = None
+    within_stands: bool = False
 
 
 @dataclass(frozen=True, eq=False)

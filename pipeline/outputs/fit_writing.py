@@ -140,4 +140,6 @@ def _stored(
         blocks=np.array(bounds),
         noise=fit.posterior.residual_variance * fit.summary.k2,
         extrapolated=np.nan_to_num(attribute.extrapolated),
+        exclusive=result.exclusive_stands,
+        within_stands=fit.options.prior == "auto",
     )

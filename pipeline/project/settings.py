@@ -154,6 +154,8 @@ class PlotSettings(Section):
         A column by which fit statistics are broken down.
     exclude
         Ids of plots to leave out of every estimate.
+    keep
+        Ids of plots that are right, however odd they look.
     clips
         Clouds or rasters in which to measure the plots that the delivery does not cover.
     """
@@ -177,6 +179,7 @@ class PlotSettings(Section):
     stratum: str | None = None
     year: str | None = None
     exclude: tuple[Label, ...] = ()
+    keep: tuple[Label, ...] = ()
     value_units: dict[str, KnownUnit] = Field(default_factory=dict)
     blank_is_zero: Names = ()
     ignore: Names = ()

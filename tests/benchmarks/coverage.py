@@ -39,6 +39,9 @@ stands = {{ path = "stands.gpkg", id = "stand", group_by = ["district"] }}
 {attributes}
 """
 ALONE = Resources(workers=1)
+FIXED_PRIOR = "[2, 5]"
+YOUNG = 1.0, 9.0
+"""The mean height of a young stand's first returns, in metres."""
 QUARTERS = ["Lowest ¼", "2nd", "3rd", "Tallest ¼"]
 
 
@@ -101,7 +104,7 @@ def designs(plots, *, census):
         yield "sparse", (row % 3 == i) & (column % 3 == i), None
 
 
-def prepare(scenario, seed, folder):
+def prepare(scenario, seed, folder, names=ATTRIBUTES):
     """Write the project with all plots, and measure it."""
     rng = np.random.default_rng([seed, 5])
     keys = {"units": "cells", "trees": "", "radius": scenario.radius, "cell": scenario.cell}
@@ -114,7 +117,7 @@ def prepare(scenario, seed, folder):
         site = site if scenario.borders == "true" else site.drawn_off(scenario.borders, rng)
         plots, trees = site.lattice(np.sqrt(site.forest.area / 480), rng, astray=scenario.astray)
         trees.drop(columns="species").to_csv(folder / "trees.csv", index=False)
-    names = ATTRIBUTES[:1] if scenario.segments else ATTRIBUTES
+    names = names[:1] if scenario.segments else names
     plots.drop(columns=list(ATTRIBUTES) * scenario.segments).to_csv(folder / "plots.csv")
     site.stands.to_file(folder / "stands.gpkg")
     gpd.GeoSeries([site.forest], crs=CRS).to_file(folder / "mask.gpkg", mode="w")
@@ -127,14 +130,22 @@ def prepare(scenario, seed, folder):
     return site.truths, plots, take_survey(plan, folder / "cache", ALONE)
 
 
-def drawn(survey, kept, cluster, weighting):
-    """The survey of a project that has only these plots, and this weighting."""
+def drawn(survey, kept, cluster, variant):
+    """The survey of a project that has only these plots, and a weighting or the fixed prior."""
     survey = survey.without(~kept)
     plots, project = replace(survey.inputs.plots, cluster=cluster), survey.project
     sample = replace(survey.sample, plots=plots)
-    if weighting != "pieces":
-        grid = project.grid.model_copy(update={"weighting": weighting})
+    if variant == FIXED_PRIOR:
+        given = project.attributes.items()
+        fixed = {name: keys.model_copy(update={"prior": (2.0, 5.0)}) for name, keys in given}
+        project = project.model_copy(update={"attributes": fixed})
+    elif variant != "pieces":
+        grid = project.grid.model_copy(update={"weighting": variant})
         project, sample = project.model_copy(update={"grid": grid}), replace(sample, parts=None)
+    if variant not in ("pieces", FIXED_PRIOR):
+        project = project.model_copy(
+            update={"attributes": {"volume": project.attributes["volume"]}}
+        )
     return replace(
         survey, inputs=replace(survey.inputs, plots=plots, project=project), sample=sample
     )
@@ -144,18 +155,21 @@ def run_draws(scenario, truth, plots, survey):
     """Every estimate of every draw, beside its truth and its stand's quarter by canopy height."""
     pieces = survey.measurement.pieces(survey.measurement.grid, ["first_mean_z"]).dropna()
     sums = pieces.eval("height = first_mean_z * area").groupby("stand")[["height", "area"]].sum()
-    quarter = pd.qcut((sums["height"] / sums["area"]).rank(method="first"), 4, labels=QUARTERS)
-    quarter = quarter.set_axis(survey.inputs.stands.ids[sums.index]).astype(object)
-    tables = []
+    height = (sums["height"] / sums["area"]).set_axis(survey.inputs.stands.ids[sums.index])
+    quarter = pd.qcut(height.rank(method="first"), 4, labels=QUARTERS).astype(object)
+    tables, others = [], scenario.weightings if scenario.kind else (FIXED_PRIOR,)
     for number, (design, kept, cluster) in enumerate(designs(plots, census=not scenario.kind)):
-        for weighting in ("pieces", *scenario.weightings * (design != "sparse")):
+        for variant in ("pieces", *others * (design != "sparse")):
             with tempfile.TemporaryDirectory() as scratch:
-                own = drawn(survey, kept, cluster, weighting)
-                table = take_inventory(own, Path(scratch), ALONE).estimates
-            units = np.where(table["method"] == "unit-bayes", weighting, "segments")
-            tables.append(table.assign(design=design, draw=number, units=units))
+                given = drawn(survey, kept, cluster, variant)
+                inventory = take_inventory(given, Path(scratch), ALONE)
+            table = inventory.estimates
+            warned = " ".join(sorted({note.code for note in inventory.notes if note.warning}))
+            units = np.where(table["method"] == "unit-bayes", variant, "segments")
+            tables.append(table.assign(design=design, draw=number, units=units, warnings=warned))
     rows = pd.concat(tables).drop(columns="note").merge(truth, on=["level", "area", "attribute"])
-    return rows.assign(target=rows["area"].map(quarter).fillna(rows["level"]))
+    young = rows["area"].map(height).between(*YOUNG)
+    return rows.assign(target=rows["area"].map(quarter).fillna(rows["level"]), young=young)
 
 
 def barro_colorado(draws, seed):
@@ -180,6 +194,7 @@ def summary(rows):
     stands, region = (rows[rows["level"] == level] for level in ("stands", "region"))
     holds = 100 * rows.groupby("target")["holds"].mean()
     figures = {"Stands": 100 * stands["holds"].mean(), **holds[QUARTERS]}
+    figures["Young"] = 100 * stands["holds"][stands["young"]].mean()
     figures |= {"Groups": holds["district"], "Region": holds["region"]}
     figures["RMSE"] = np.sqrt((stands["error"] ** 2).mean())
     figures["Stated"] = np.sqrt((stands["stated"] ** 2).mean())
@@ -188,8 +203,9 @@ def summary(rows):
 
 
 def print_tables(rows):
-    """The default by scenario and by design, and then beside the other weightings."""
-    mean = rows["scenario"].map(rows[rows["level"] == "region"].groupby("scenario")["value"].mean())
+    """The default by scenario and by design, and then beside the other settings."""
+    region = rows["value"].where(rows["level"] == "region")
+    mean = region.groupby([rows["scenario"], rows["attribute"]]).transform("mean")
     rows = rows.assign(
         holds=rows["value"].between(rows["ci_low"], rows["ci_high"]),
         error=100 * (rows["estimate"] - rows["value"]) / mean,
@@ -198,13 +214,14 @@ def print_tables(rows):
     default = rows[rows["units"] == np.where(rows["scenario"] == "segments", "segments", "pieces")]
     others = rows[rows["scenario"].isin(rows.query("units != 'pieces'")["scenario"])]
     parts = (
-        (default, ["scenario"]),
-        (default[~default["scenario"].str.startswith("Traunstein")], ["design"]),
-        (others[others["design"] != "sparse"], ["scenario", "units"]),
+        (default, ["attribute", "scenario"]),
+        (default, ["attribute", "design"]),
+        (others[others["design"] != "sparse"], ["attribute", "scenario", "units"]),
     )
     for part, keys in parts:
         if len(part):
             table = part.groupby(keys, sort=False).apply(summary).reset_index()
+            table = table.sort_values("attribute", kind="stable")
             lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
             print("", *(f"| {' | '.join(map(str, line))} |" for line in lines), sep="\n")
 

@@ -151,15 +151,6 @@ def test_unusable_plots_keep_their_rows_and_stay_out_of_the_fit(tmp_path):
     assert [note.split()[0] for note in notes[35:]] == ["Outside", "No", "Excluded"]
 
 
-def test_a_plot_cut_since_the_scan_is_flagged_and_kept(tmp_path):
-    project = write_project(tmp_path)
-    edit_plots(tmp_path, lambda p: p.assign(volume=p["volume"].where(p["plot"] != 6, 0)))
-    results = run_project(project)
-    assert results.record["attributes"]["volume"]["plots"]["used"] == 35
-    assert "cut" in layer(tmp_path, "plots")["volume_flag"][5]
-    assert "felled since the scan, misplaced, or in a wrong unit: 6." in str(results)
-
-
 def test_plots_without_coordinates_get_an_area_level_method(tmp_path):
     text = PROJECT.replace('id = "plot"', 'id = "plot"\nstand = "stand"')
     project = write_project(tmp_path, text.replace('formula = "volume ~ mean_z"', ""))

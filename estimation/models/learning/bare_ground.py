@@ -61,7 +61,7 @@ class BareGround:
         eligible = (np.quantile(plots, 0.05, axis=0) > -0.05 * means) & (means > 0)
         # A percentile that is ground on many plots says little about the canopy.
         eligible &= (np.median(plots, axis=0) > means / 2) & np.array([bool(n) for n in names])
-        features = np.flatnonzero(eligible & np.array([bool(_HEIGHT.fullmatch(n)) for n in names]))
+        features = np.flatnonzero(eligible & np.array([is_height(name) for name in names]))
         if not len(features):
             correlations = np.where(eligible, _correlations(plots, y), 0)
             if correlations.max() < _PROXY_CORRELATION:
@@ -86,6 +86,11 @@ class BareGround:
         if not self.onset:
             return np.ones(len(values))
         return np.minimum(self.canopy(values) / self.onset, 1.0)
+
+
+def is_height(name: str) -> bool:
+    """Whether a column is named as a statistic of the canopy's height."""
+    return bool(_HEIGHT.fullmatch(name))
 
 
 def grows(y: Floats, canopy: Floats) -> bool:

@@ -210,18 +210,17 @@ def _absurd_note(plots: pd.Index, names: list[str], values: Floats) -> Note:
 
 
 def _fit_warnings(response: str, blend: Blend, accuracy: Accuracy) -> list[Note]:
-    advice = "Check that the plots' positions match the delivery."
     if blend.constant:
         message = (
             f"Nothing predicts {response} clearly better than the plots' mean, so the model is "
-            f"that mean alone, and the map hardly tells stands apart. {advice}"
+            "that mean alone, and the map hardly tells stands apart."
         )
         return [Note("mean-only", message, warning=True)]
     if accuracy.r2 < max(WEAK, 1 - np.exp(-2 * EVIDENCE / accuracy.n)):
         message = (
             f"The model explains only {max(accuracy.r2, 0):.0%} of the differences in {response} "
             f"between {accuracy.n} plots, which is little or may be chance, so its map says "
-            f"little. {advice}"
+            "little."
         )
         return [Note("weak-model", message, warning=True)]
     return []

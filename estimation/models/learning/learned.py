@@ -16,6 +16,8 @@ from ...formulas.expression import quoted
 from ..extrapolation import PredictorRange
 from ..folds import Accuracy, plain
 from .blend import Blend, predict_by
+from .boundary import Boundary
+from .features import read_features
 
 MAIN = 3
 """The most predictors that get a curve."""
@@ -82,6 +84,20 @@ class Learned:
             return self.blend.predict(units, what)
         folds = pd.Series(self.stand_folds, dtype=float).reindex(np.asarray(stand)).fillna(-1)
         return predict_by((*self.held_out, self.blend), folds.to_numpy(np.intp), units, what)
+
+    def beyond(self, units: pd.DataFrame, predicted: Floats) -> Floats:
+        """The units' `Boundary.deviations`; 0 where no feature measures the canopy."""
+        if self._boundary is None:
+            return np.zeros(len(units))
+        values = read_features(self.blend.predictors, units, "the population units")
+        return self._boundary.deviations(self.blend.bare_ground.canopy(values), predicted)
+
+    @cached_property
+    def _boundary(self) -> Boundary | None:
+        if not len((bare := self.blend.bare_ground).features):
+            return None
+        fitted = self.blend.from_features(self.features, complete=True)
+        return Boundary.of(bare.canopy(self.features), fitted)
 
     @cached_property
     def importance(self) -> pd.Series:

@@ -1,6 +1,6 @@
 """Areas cut by the stands, and the units that lie in each portion."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from standwise.estimation.arrays import Bools, Floats, Ints
 from standwise.estimation.parts.product import normalised
 from standwise.estimation.population import area_means
 from standwise.estimation.unit.summary import AreaSummary
-from standwise.estimation.unit.targets import Targets
+from standwise.estimation.unit.targets import Targets, cut_variance
 
 from ...outputs.fit_file import StoredFit, StoredParts, UnitPlaces
 from ...readers.vectors import repair
@@ -34,6 +34,8 @@ class Cut:
         The portion, and its stand's forest.
     size
         The portion's square metres.
+    uncut
+        Whether it is all the ground that its stand has in the groups.
     """
 
     run: FinishedRun
@@ -42,6 +44,7 @@ class Cut:
     outline: Any
     forest: Any
     size: Floats
+    uncut: Bools
     _shares: dict[str, tuple[Ints, Ints, Floats]] = field(default_factory=dict)
 
     @classmethod
@@ -66,8 +69,10 @@ class Cut:
         outline = once.copy()
         outline[crossed] = repair(shapely.intersection(outlines[area[crossed]], once[crossed]))
         size = shapely.area(outline)
-        rows = size > _SLIVER
-        return cls(run, area[rows], stand[rows], outline[rows], forest[rows], size[rows])
+        rows, uncut = size > _SLIVER, size > (1 - _ALIKE) * shapely.area(once)
+        return cls(
+            run, area[rows], stand[rows], outline[rows], forest[rows], size[rows], uncut[rows]
+        )
 
     @property
     def fraction(self) -> Floats:
@@ -77,15 +82,29 @@ class Cut:
 
     def portions(self, number: int, fit: StoredFit) -> Targets:
         """The portions as targets of an attribute's fit."""
+        portions = self._from_units(number, fit)
+        if fit.exclusive is None:
+            return portions
+        kept = self.uncut & (self.fraction < 1) & ~np.isnan(portions.x[:, 0])
+        return portions.where(kept, fit.exclusive.take(self.stand))
+
+    def _from_units(self, number: int, fit: StoredFit) -> Targets:
         stands = fit.stands.take(self.stand)
         if (self.fraction == 1).all():
             return stands
         units, portion, row, share = self._units(f"{number}/units", fit)
         weight = units.weight * np.isfinite(units.values[:, 0])
         x, k = np.nan_to_num(units.values[:, :-1]), np.nan_to_num(units.values[:, -1])
-        inside = AreaSummary.of([(portion, weight[row] * share, x[row], k[row])], stands.x.shape)
-        whole = AreaSummary.of([(units.stand, weight, x, k)], fit.stands.x.shape)
-        return stands.portions(self.fraction, inside, whole)
+        inside = portion, weight[row] * share, x[row], k[row], 0 * share
+        whole = AreaSummary.of([(units.stand, weight, x, k, 0 * k)], fit.stands.x.shape)
+        summaries = AreaSummary.of([inside], stands.x.shape), whole
+        if not fit.within_stands:
+            return stands.portions(self.fraction, *summaries, None)
+        portions = stands.portions(self.fraction, *summaries, fit.noise)
+        predicted = x @ fit.model.coefficients
+        g_cut = cut_variance(predicted, units.stand, weight, (portion, row, share), self.stand)
+        terms = {**portions.errors.independent, "g_cut": g_cut}
+        return replace(portions, errors=replace(portions.errors, independent=terms))
 
     def extrapolated(self, number: int, fit: StoredFit) -> Floats:
         """Each portion's share beyond the plots' range; its stand's where the units do not tell."""

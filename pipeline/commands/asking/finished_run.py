@@ -15,10 +15,9 @@ from standwise.common.wording import listing
 
 from ...errors import ProjectError
 from ...files import check_output
-from ...outputs.fingerprints import changed
 from ...outputs.fit_file import FitFile, Ground, StoredParts, open_fit
 from ...outputs.geopackage import refuse_other_layers
-from ...outputs.run_files import refuse_run_files
+from ...outputs.run_files import changed_inputs, refuse_run_files
 from ...project.loading import Settings, load_project
 from ...project.output_names import FIT
 from ...readers.ids import labels
@@ -82,10 +81,8 @@ def finished_run(source: Settings) -> Iterator[FinishedRun]:
             f"{folder} has no {FIT}, which holds the fit. These results may be from an earlier "
             "release. Run the project again, and then ask."
         )
-    home = project.parent
-    inputs = {} if project.is_dir() else {home / own["path"]: own for own in record["inputs"]}
     notes = []
-    if edited := [path.name for path, entry in inputs.items() if changed(path, entry)]:
+    if edited := [path.name for path in changed_inputs(folder, record)]:
         message = (
             f"{listing(edited)} changed since the run of {record['created'][:10]}, and these "
             "figures are from before that. Run the project again to bring them up to date."

@@ -37,7 +37,7 @@ def test_the_share_is_found_whatever_the_chunks(share):
 
 
 def test_the_folds_of_a_learned_mean_do_not_pass_for_differences_between_stands():
-    assert fit_on(cells_with(0.0, stands=30), "v ~ .").choices["prior"] == "0.14,6.86"
+    assert fit_on(cells_with(0.0, stands=30), "v ~ .").choices["prior"] == "2,5"
 
 
 def test_under_the_mean_alone_all_that_stands_differ_by_counts():

@@ -89,11 +89,11 @@ def test_stands_that_overlap_and_their_region_equal_their_rows_too(tmp_path):
     assert_rows_of_the_run(project, "unit-bayes", ["stands"])
     both = query_project(project, tmp_path / "stands.gpkg", merge=True).table
     assert both["area_ha"][0] == pytest.approx(3.6864)
-    assert both["estimate"][0] == pytest.approx(region["estimate"].iloc[0], rel=1e-6)
+    np.testing.assert_allclose(both[FIGURES][:1], region[FIGURES][:1], rtol=1e-6)
     # A run weights the cells' shares by the least-squares prediction, and a query by the model's.
     np.testing.assert_allclose(both["estimate"], region["estimate"], rtol=1e-3)
-    # A query takes the ground that a stand keeps as a portion, whose outline counts for more.
-    np.testing.assert_allclose(both["se"], 1.02 * region["se"], rtol=0.02)
+    # For the shares' residuals, it takes the ground that a stand keeps to be as large as the stand.
+    np.testing.assert_allclose(both["se"], region["se"], rtol=3e-2)
 
 
 def test_frames_get_the_answers_of_their_files(finished, tmp_path):
@@ -232,7 +232,7 @@ def test_changed_inputs_and_earlier_results_are_told(project):
         ("inputs-changed", ("plots.csv",))
     ]
     assert answer.table["note"].str.contains("inputs have changed").all()
-    assert len(query_project(project.parent / "results", stands).table) == 9
+    assert query_project(project.parent / "results", stands).notes == answer.notes
 
     (project.parent / "results" / "fit.npz").write_bytes(b"PK")
     with pytest.raises(ProjectError, match="damaged"):
@@ -240,6 +240,35 @@ def test_changed_inputs_and_earlier_results_are_told(project):
     (project.parent / "results" / "fit.npz").unlink()
     with pytest.raises(ProjectError, match="Run the project again"):
         plan_plots(project, 3)
+
+
+def test_a_tile_that_comes_or_goes_is_told(tmp_path):
+    project = write_project(tmp_path, PROJECT.replace('"chm.tif"', '"tiles"'))
+    (tiles := tmp_path / "tiles").mkdir()
+    with rasterio.open(tmp_path / "chm.tif") as chm:
+        for west in (0, 96):
+            profile = chm.profile | {"width": 96}
+            profile["transform"] *= rasterio.Affine.translation(west, 0)
+            with rasterio.open(tiles / f"{west}.tif", "w", **profile) as tile:
+                tile.write(chm.read()[:, :, west : west + 96])
+    run_project(project)
+
+    def told():
+        return [note.subjects for note in query_project(project, tmp_path / "stands.gpkg").notes]
+
+    assert told() == []
+    (tiles / "96.tif").rename(tiles / "east.tif")
+    assert told() == [("east.tif", "96.tif")]
+    shutil.rmtree(tiles)
+    assert told() == []
+
+
+def test_a_strip_errs_by_more_than_its_share_of_its_cells(finished, tmp_path):
+    """Both have 0.1 ha of one stand, and the same mean height."""
+    outlines = [box(16, 64, 48, 96), *(box(16, y, 48, y + 8) for y in range(64, 128, 16))]
+    path = areas(tmp_path, outlines, name=["square", *["strips"] * 4])
+    square, strips = query_project(finished, path, id="name").table["se"]
+    assert strips > 1.1 * square
 
 
 def test_the_stored_fit_is_plain_arrays(finished):
