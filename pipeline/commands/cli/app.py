@@ -14,6 +14,7 @@ from standwise.common.errors import InputError
 _COMMANDS = (
     "demo",
     "init",
+    "stands",
     "plots",
     "check",
     "run",

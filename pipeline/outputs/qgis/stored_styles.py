@@ -3,7 +3,7 @@
 import errno
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -67,6 +67,14 @@ def store_styles(path: Path, styles: Mapping[str, Sequence[Style]]) -> None:
                 qml = document(style.xml())
                 row = {"layer": layer, "name": style.name, "qml": qml, "is_default": i == 0}
                 database.execute(_INSERT, row)
+
+
+def has_style(path: Path, name: str) -> bool:
+    """Whether a file is a GeoPackage that holds a style of this name."""
+    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(path)) as database:
+        query = "SELECT 1 FROM layer_styles WHERE styleName = ?"
+        return database.execute(query, [name]).fetchone() is not None
+    return False
 
 
 def survey_crowns(path: Path, layer: str) -> Crowns | None:

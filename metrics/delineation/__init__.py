@@ -1,0 +1,1 @@
+"""Drawing stands from the canopy: SLIC superpixels, merged by Ward's criterion."""
