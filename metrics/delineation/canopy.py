@@ -19,42 +19,52 @@ from ..measurement import Measurement
 from ..sources.delivery import Delivery
 
 Images = NDArray[np.float64]
-"""Rows, columns and channels. A difference of 1 is worth about a metre of top height."""
+"""Rows, columns and channels. A difference of 1 is worth about a metre of height."""
 
 _FINEST_CELL = 4.0  # metres: about a crown, and still some returns of a sparse scan
 _CELLS_ACROSS = 50  # of a stand; more would only cost time
 _GAP = 12.0  # metres; narrower gaps and crowns are a stand's texture, and the filters remove them
 _POWER = 0.7  # of heights, since a tall canopy varies more within a stand than a low one
-_MEAN_WEIGHT = 0.4  # beside the top height, which tells the age and heeds gaps less
+_MIDDLE = 15.0  # metres: the height at which that leaves differences as they are
+_CROWN_WEIGHT = 0.75  # of the top and the median height, which tell the age, each
+_MEAN_WEIGHT = 0.15  # less, since every gap moves it
 _FULL_COVER = 2.5  # open against closed canopy; the mean height tells of it as well
 _WINDOW = 1024  # cells to the side of what is read at a time
 
 # The names that standwise, lidR, FUSION and LAStools give, without punctuation, best first.
 _TOP = (r"(z|h|elev)?[pq]95", r"(z|h|elev)?[pq](9\d|8\d)", r"(z|h|elev)?max[zh]?|top(height)?")
+_MEDIAN = (r"(z|h|elev)?([pq]50|median)",)
 _MEAN = (r"firstmeanz", r"(z|h|elev)?(mean|avg)[zh]?")
 _COVER = (r"pctr1above2", r"pzabove2|(canopy)?cov(er)?|cc")
 
 
 @dataclass(frozen=True)
 class Canopy:
-    """A delivery's cells, with the names of their heights and of their cover, if they have one."""
+    """A delivery's cells, with the names of those of its metrics that stands are drawn on.
+
+    Attributes
+    ----------
+    crowns
+        The top height and the median height, as far as it has them; else the mean height.
+    """
 
     measurement: Measurement
-    heights: tuple[str, ...]
+    crowns: tuple[str, ...]
+    mean: str | None
     cover: str | None
 
     @classmethod
     def of(cls, delivery: Delivery, measurement: Measurement) -> "Canopy":
-        """Find the top height, the mean height and the cover among the metrics."""
+        """Find the heights and the cover among the metrics."""
         names = (*measurement.names, *measurement.extra_names)
-        top, mean, cover = (_find(patterns, names) for patterns in (_TOP, _MEAN, _COVER))
-        if not (heights := tuple(name for name in (top, mean) if name)):
+        top, median, mean, cover = (_find(p, names) for p in (_TOP, _MEDIAN, _MEAN, _COVER))
+        if not (crowns := tuple(filter(None, [top, median] if top or median else [mean]))):
             raise DeliveryError(
                 f"{listing(delivery.files, limit=3)} has the bands {listing(names)}, and none is "
                 "named like a canopy height, such as p95 or mean_z. Rename that band, or export "
                 "it alone and give it as a canopy model."
             )
-        return cls(measurement, heights, cover)
+        return cls(measurement, crowns, mean, cover)
 
     def window(self, bounds: Bounds, margin: int) -> Grid:
         """The cells around some bounds, and `margin` more on every side."""
@@ -63,23 +73,29 @@ class Canopy:
         return inner.window(-margin, -margin, inner.height + 2 * margin, inner.width + 2 * margin)
 
     def images(self, window: Grid) -> Images:
-        """The heights and the cover, weighted, and without crowns and small gaps.
+        """The heights and the cover, weighted, and without small gaps.
 
-        A closing takes the gaps out of the top height. A median filter keeps edges sharp.
+        A closing fills these in the crowns' heights, and a median filter in the others. Both keep
+        edges sharp.
         """
-        bands = self.measurement.read(window, [*self.heights, *filter(None, [self.cover])])
-        empty, side = np.isnan(bands[self.heights[0]]), 2 * int(_GAP / window.cell / 2) + 1
+        bands = self.measurement.read(
+            window, [*self.crowns, *filter(None, [self.mean, self.cover])]
+        )
+        empty, side = np.isnan(bands[self.crowns[0]]), 2 * int(_GAP / window.cell / 2) + 1
 
         def filled(name: str) -> Images:
             return np.nan_to_num(nearest(bands[name], empty)).clip(0).astype(np.float64)
 
-        # Scaled so that the slope is 1 at 15 m, the middle of most forests' range.
-        top, *mean = (15 / _POWER * (filled(name) / 15) ** _POWER for name in self.heights)
-        channels = [ndimage.grey_closing(top, side), *(_MEAN_WEIGHT * height for height in mean)]
+        def height(name: str) -> Images:
+            return np.asarray(_MIDDLE / _POWER * (filled(name) / _MIDDLE) ** _POWER)
+
+        channels = [_CROWN_WEIGHT * ndimage.grey_closing(height(n), side) for n in self.crowns]
+        if self.mean:
+            channels.append(_MEAN_WEIGHT * ndimage.median_filter(height(self.mean), side))
         if self.cover:
-            cover = filled(self.cover)
-            channels.append(_FULL_COVER * cover / (100 if cover.max() > 1.5 else 1))
-        return np.stack([ndimage.median_filter(channel, side) for channel in channels], axis=-1)
+            cover = ndimage.median_filter(filled(self.cover), side)
+            channels.append(_FULL_COVER * cover / (100 if cover.max() > 1.5 else 1))  # or per cent
+        return np.stack(channels, axis=-1)
 
     def footprint(self, bounds: Bounds, least_hole: float) -> Any:
         """The land with heights as one geometry, without the cells' steps and the small holes.
@@ -89,7 +105,12 @@ class Canopy:
         grid, parts = self.measurement.grid, []
         for window in grid.windows(_WINDOW):
             wider = window.window(-2, -2, window.height + 4, window.width + 4)
-            known = self.measurement.read(wider, [])["coverage"] >= 0.5
+            # A cell counts if half of its part within the bounds is covered.
+            x, y = (
+                np.clip(np.minimum(axis - low, high - axis) / grid.cell + 0.5, 0, 1)
+                for axis, low, high in zip(wider.centres(), bounds[:2], bounds[2:], strict=True)
+            )
+            known = self.measurement.read(wider, [])["coverage"] > 0.5 * np.outer(y, x)
             known = ndimage.binary_closing(known, np.ones((3, 3)))[2:-2, 2:-2]
             # Counted in cells, so that the windows' edges meet exactly.
             corner = np.array(grid.offset(window))[::-1]

@@ -15,12 +15,13 @@ from .canopy import Images
 Labels = NDArray[np.intp]
 """Each cell's region, counted from 1; 0 is none."""
 
-_SUPERPIXEL = 400.0  # m²: a plot's area, below which a canopy tells of trees and not of stands
+_SUPERPIXEL = 200.0  # m²: some crowns; smaller ones tell of trees and not of stands
 _LEAST_SUPERPIXELS = 8  # in a stand of the mean size
-_SLIC_HEIGHT = 9.0  # the metres of height that SLIC weighs like the width of a superpixel
+_SLIC_HEIGHT = 3.5  # the metres of height that SLIC weighs like the width of a superpixel
 _COMPACTNESS = 4.5  # the same for the width of a stand, when merging
+_LENGTH_POWER = 0.3  # of a shared border; at 1, real stands were rounder but less alike
 _BORDER_SCALE = 8.0  # metres: the standard deviation of the kernel that settles the borders
-_BORDER_CONTRAST = 3.0  # the metres of height that it takes to bend a border sharply
+_BORDER_CONTRAST = 2.5  # the metres of height that it takes to bend a border sharply
 _ROUNDS = 4  # of settling; more gain next to nothing
 
 
@@ -47,7 +48,7 @@ def find_regions(
 
 def _superpixels(images: Images, zones: Labels, size: float) -> Labels:
     if size < 4:  # cells
-        return np.cumsum(zones > 0).reshape(zones.shape) * (zones > 0)
+        return np.where(zones > 0, np.cumsum(zones > 0).reshape(zones.shape), 0)
     patches = slic(
         images,
         n_segments=max(round(zones.size / size), 1),
@@ -66,13 +67,14 @@ def _means(values: Images, labels: Labels) -> NDArray[np.float64]:
 
 
 def _neighbours(labels: Labels, zones: Labels) -> NDArray[np.intp]:
-    """The pairs of regions that share the side of a cell within one zone."""
+    """The pairs of regions that meet within one zone, each with the sides of cells they share."""
     codes, base = [], labels.max() + 1
     for label, zone in ((labels, zones), (labels.T, zones.T)):
         meet = (label[1:] != label[:-1]) & (zone[1:] == zone[:-1])
         first, second = np.sort([label[1:][meet], label[:-1][meet]], axis=0)
         codes.append(first * base + second)
-    return np.column_stack(np.divmod(np.unique(np.concatenate(codes)), base))
+    pairs, lengths = np.unique(np.concatenate(codes), return_counts=True)
+    return np.column_stack([*np.divmod(pairs, base), lengths])
 
 
 def merge_ward(
@@ -80,34 +82,34 @@ def merge_ward(
 ) -> Labels:
     """Merge neighbouring regions until `count` are left, and give each one's final region.
 
-    Each step takes the pair that adds least to the sum of squares within regions,
-    ``a·b / (a + b) · |m_a − m_b|²`` for the sizes a and b (Ward 1963). The last steps are kept for
-    the regions under the `least` size. Region 0 stands for none, and is not counted.
+    `pairs` has two regions and the length l of their border in each row. A step takes the pair
+    with the least ``a·b / (a + b) · |m_a − m_b|² / l^0.3`` for the sizes a and b and the means m.
+    That is Ward's criterion, eased along a long border to keep outlines short. The last steps are
+    kept for the regions under the `least` size. Region 0 stands for none, and is not counted.
 
     >>> sizes, heights = np.array([0, 5, 5, 5, 1]), np.array([[0], [10], [11], [20], [40]])
-    >>> pairs = np.array([[1, 2], [2, 3], [3, 4]])
+    >>> pairs = np.array([[1, 2, 1], [2, 3, 1], [3, 4, 1]])
     >>> merge_ward(sizes, heights, pairs, 3, 0).tolist()
     [0, 5, 5, 3, 4]
     >>> merge_ward(sizes, heights, pairs, 3, 2).tolist()
     [0, 1, 2, 5, 5]
     """
     size, mean, least = sizes.tolist(), means.tolist(), float(least)
-    parent, beside = list(range(len(size))), [set[int]() for _ in size]
+    parent, beside = list(range(len(size))), [dict[int, int]() for _ in size]
     queues: dict[bool, list[tuple[float, int, int]]] = {True: [], False: []}  # by "one is small"
 
-    def offer(a: int, b: int) -> None:
-        beside[a].add(b)
-        beside[b].add(a)
+    def offer(a: int, b: int, length: int) -> None:
+        beside[a][b] = beside[b][a] = length
         cost = size[a] * size[b] / (size[a] + size[b]) * math.dist(mean[a], mean[b]) ** 2
-        heapq.heappush(queues[min(size[a], size[b]) < least], (cost, a, b))
+        heapq.heappush(queues[min(size[a], size[b]) < least], (cost / length**_LENGTH_POWER, a, b))
 
-    for a, b in pairs.tolist():
-        offer(a, b)
+    for pair in pairs.tolist():
+        offer(*pair)
     left = len(size) - 1
     small = sum(size[a] < least and bool(beside[a]) for a in parent)
     while True:
         for queue in queues.values():
-            while queue and any(parent[end] != end for end in queue[0][1:]):
+            while queue and queue[0][2] not in beside[queue[0][1]]:  # one of them has been merged
                 heapq.heappop(queue)
         allowed = [q for urgent, q in queues.items() if q and (urgent or left - small > count)]
         if not allowed:
@@ -120,10 +122,10 @@ def merge_ward(
         mean.append(
             [(size[a] * p + size[b] * q) / total for p, q in zip(mean[a], mean[b], strict=True)]
         )
-        beside.append(set())
-        for other in (beside[a] | beside[b]) - {a, b}:
-            beside[other] -= {a, b}
-            offer(other, new)
+        beside.append({})
+        for other in (beside[a] | beside[b]).keys() - {a, b}:
+            offer(other, new, beside[other].pop(a, 0) + beside[other].pop(b, 0))
+        beside[a], beside[b] = {}, {}
         left -= 1
         small += (total < least and bool(beside[new])) - (size[a] < least) - (size[b] < least)
     for region in reversed(range(len(parent))):

@@ -27,6 +27,7 @@ from ..files import check_output, replacing
 from ..outputs.geopackage import free_name, refuse_other_layers, write_layer
 from ..outputs.qgis.stored_styles import has_style, store_styles
 from ..outputs.qgis.symbols import Rule, Style, outline
+from ..readers.frames import Source, as_path
 from ..readers.vectors import Placement, read_vector, repair
 from ..resources import Progress, Resources
 from .bare_delivery import open_bare, work_folder
@@ -68,7 +69,7 @@ def draw_stands(
     *,
     area: float = 2.0,
     min_area: float | None = None,
-    within: str | Path | None = None,
+    within: Source | None = None,
     workers: int | None = None,
     memory: float | None = None,
     scheduler: str | None = None,
@@ -86,9 +87,9 @@ def draw_stands(
     area, min_area
         The mean and the least size in hectares. By default the least is a quarter of the mean.
     within
-        A file of polygons, such as properties or the forest. The stands fill them and cross none
-        of their borders. A layer is named as in QGIS: ``forest.gpkg|layername=estates``. By
-        default the stands fill the delivery, open land too.
+        A file or a GeoDataFrame of polygons, such as properties or the forest. The stands fill them
+        and cross none of their borders. A layer is named as in QGIS:
+        ``forest.gpkg|layername=estates``. By default the stands fill the delivery, open land too.
     workers, memory, scheduler, progress
         As for `run_project`.
 
@@ -102,10 +103,13 @@ def draw_stands(
         places = [delivery] if isinstance(delivery, str | os.PathLike) else delivery
         delivery = open_any(list(map(Path, places)), {})
     notes, resources = list(delivery.notes), Resources(workers, memory, scheduler, progress)
-    name, _, layer = str(within or "").partition("|layername=")
+    path, layer = (None, "") if within is None else (as_path(within, "areas"), "")
+    if path and "|layername=" in str(path):
+        name, _, layer = str(path).partition("|layername=")
+        path = Path(name)
     if output is not None:
-        _check_output(Path(output), [*delivery.files, Path(name)])
-    areas = None if within is None else _read_areas(Path(name), layer or None, delivery, notes)
+        _check_output(Path(output), [*delivery.files, *filter(None, [path])])
+    areas = None if path is None else _read_areas(path, layer or None, delivery, notes)
 
     with TemporaryDirectory() if output is None else work_folder(Path(output)) as folder:
         measurement = measure(
@@ -119,11 +123,11 @@ def draw_stands(
         notes += measurement.notes
         canopy = Canopy.of(delivery, measurement)
         covered = canopy.footprint(delivery.bounds, least)
-        if areas is None:
+        if areas is None or path is None:
             zones = _covered_land(covered, least, delivery, notes)
         else:
             reach = shapely.buffer(covered, _REACH * measurement.grid.cell, join_style="mitre")
-            zones = _covered_areas(areas.geometry.to_numpy(), reach, least, Path(name), notes)
+            zones = _covered_areas(areas.geometry.to_numpy(), reach, least, path, notes)
         with threadpool_limits(1):
             drawn = delineate(canopy, zones.shapes, mean, least, progress)
 

@@ -1,6 +1,6 @@
 """How good the stands of ``standwise stands`` are, and what drawing them costs.
 
-    python -m tests.benchmarks.drawn_stands simulated [--forests 6] [--seed 2000]
+    python -m tests.benchmarks.drawn_stands simulated [--forests 10] [--seed 4000]
     python -m tests.benchmarks.drawn_stands real [--pictures FOLDER]
     python -m tests.benchmarks.drawn_stands coverage [--forests 2] [--seed 3000]
     python -m tests.benchmarks.drawn_stands speed [--km2 10 100]
@@ -66,7 +66,7 @@ def scores(values, grid, stands):
 def simulated(given, folder):
     """The variance of the true stands' volumes, over the land of those stands."""
     rows = []
-    for seed in range(given.seed or 2000, (given.seed or 2000) + (given.forests or 6)):
+    for seed in range(given.seed or 4000, (given.seed or 4000) + (given.forests or 10)):
         forest, home = simulate_forest(seed), folder / str(seed)
         write_forest(forest, home)
         true, mask = forest.stands, home / "outline.gpkg"
@@ -172,7 +172,9 @@ def speed(given, folder):
         after = resource.getrusage(resource.RUSAGE_CHILDREN)
         seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
         peak = after.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-        sound = shapely.coverage_is_valid(gpd.read_file(folder / "stands.gpkg").geometry.values)
+        sound = shapely.coverage_is_valid(
+            gpd.read_file(folder / "stands.gpkg", layer="stands").geometry.values
+        )
         print(f"{km2:g} km²: {seconds:.0f} s of CPU, {peak:.2f} GB, borders shared: {sound}")
 
 
