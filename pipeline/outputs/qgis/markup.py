@@ -8,8 +8,11 @@ from xml.etree.ElementTree import Element, indent, tostring
 VERSION = "3.22.0"
 """The oldest QGIS whose format is written. Later ones read it."""
 
+SIDES = ("xmin", "ymin", "xmax", "ymax")
+"""The names of an extent's bounds."""
+
 _DOCTYPE = "<!DOCTYPE qgis PUBLIC 'http://mrcc.com/qgis.dtd' 'SYSTEM'>\n"
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def node(tag: str, /, *content: Element | str, **attributes: object) -> Element:
@@ -31,7 +34,7 @@ def document(root: Element) -> str:
     """A style or a project as text."""
     root.set("version", VERSION)
     indent(root, " ")
-    return _DOCTYPE + _NOT_XML.sub(" ", tostring(root, encoding="unicode")) + "\n"
+    return _DOCTYPE + NOT_XML.sub(" ", tostring(root, encoding="unicode")) + "\n"
 
 
 def rgba(colour: str) -> str:

@@ -50,11 +50,15 @@ def slices_of(parts: Parts) -> list[Slice]:
             np.arange(len(names)), -(-len(names) // -(-len(names) // _MOST_CLASSES))
         )
         return [
-            Slice(breakdown.span(run[0], run[-1]), colour, tuple(names[i] for i in run))
+            Slice(
+                labels[run[0]] if len(run) == 1 else breakdown.span(run[0], run[-1]),
+                colour,
+                tuple(names[i] for i in run),
+            )
             for run, colour in zip(runs, legends.colours(legends.VIRIDIS, len(runs)), strict=True)
         ]
     largest = np.argsort(-parts.values(REGION)[0], kind="stable")
-    own = [i for i in largest if labels[i] != OTHER][: len(_COLOURS)]
+    own = [i for i in largest if not names[i].endswith(f"_{OTHER}")][: len(_COLOURS)]
     slices = [
         Slice(labels[i], colour, (names[i],)) for i, colour in zip(own, _COLOURS, strict=False)
     ]
@@ -66,12 +70,12 @@ def slices_of(parts: Parts) -> list[Slice]:
 
 def part_themes(parts: Parts, whole: Theme) -> list[Theme]:
     """Each part in the units and classes of the whole."""
-    return [replace(whole, name=name) for name in parts.breakdown.names]
+    return list(map(whole.part, parts.breakdown.names, parts.breakdown.labels))
 
 
 def part_aliases(parts: Parts, whole: Theme) -> dict[str, str]:
     """Readable names for the columns of a breakdown."""
-    main, text = parts.breakdown.main, f"{whole.name}, main {parts.breakdown.noun}"
+    main, text = parts.breakdown.main, f"{whole.heading}, main {parts.breakdown.noun}"
     own = {main: text, f"{main}_share": f"{text}, share (0 to 1)", f"{main}_note": f"{text}, note"}
     return own | {k: v for theme in part_themes(parts, whole) for k, v in theme.aliases().items()}
 
@@ -100,7 +104,7 @@ def diagram_style(areas: AreaStyles, parts: Parts, whole: Theme) -> Style:
     style = areas.style(f"{whole.name} {parts.breakdown.title}", [Rule("", "", [outline(0.2)])], "")
     tallest = np.max([areas.frame[list(each.names)].sum(axis=1) for each in slices], axis=0)
     top = float(np.nanpercentile(tallest if classes else areas.frame[whole.name], 95)) or 1.0
-    diagram = _diagram(slices, whole.name, top, classes=classes, scale=3 * style.label_scale)
+    diagram = _diagram(slices, whole.name, top, classes=classes, scale=style.label_scale)
     return replace(style, label="", tip=_tip(areas, parts, whole), diagram=diagram)
 
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from standwise.common.labels import heading_of
+
 from ..figure_columns import MUCH_EXTRAPOLATED
 from . import legends
 from .legends import ALERT, INK, MISSING, RELATIVE_ERROR, Legend, titled
@@ -29,8 +31,8 @@ MANY_STANDS = 3_000
 """With more, their edges would hide their colours."""
 
 _MANY_PLOTS = 2_000
-_LABEL_WIDTH = 0.018
-"""An area gets its label once it is this wide on the screen, in metres."""
+_NAME_WIDTH, _LABEL_WIDTH = 0.007, 0.014
+"""How wide the usual area must be on the map for its name, and for its figure too, in metres."""
 
 
 @dataclass(frozen=True)
@@ -39,20 +41,37 @@ class Theme:
 
     Attributes
     ----------
+    name, label
+        What the outputs' columns call it, and what people read.
     classes
         The legend of the classified map, if there is one.
     """
 
     name: str
+    label: str
     unit: str
     legend: Legend
     decimals: int
     classes: Legend | None
 
     @property
+    def heading(self) -> str:
+        """The label at the start of a line."""
+        return heading_of(self.label)
+
+    @property
     def title(self) -> str:
-        """The name with the unit."""
-        return titled(self.name, self.unit)
+        """The heading with the unit."""
+        return titled(self.heading, self.unit)
+
+    @property
+    def phrase(self) -> str:
+        """The label with the unit, within a line."""
+        return titled(self.label, self.unit)
+
+    def part(self, name: str, label: str) -> "Theme":
+        """A part, in the units and classes of this whole."""
+        return replace(self, name=name, label=f"{self.label}, {label}")
 
     def number(self, suffix: str = "") -> str:
         """The expression for one of its columns, rounded."""
@@ -76,7 +95,7 @@ class Theme:
             "_flag": "flag",
             "_observed": titled("observed", self.unit),
         }
-        named = {self.name + suffix: f"{self.name}, {text}" for suffix, text in words.items()}
+        named = {self.name + suffix: f"{self.heading}, {text}" for suffix, text in words.items()}
         return {self.name: self.title, **named}
 
 
@@ -143,15 +162,16 @@ class AreaStyles:
         own["coverage"] = "Share covered by the delivery (0 to 1)"
         title = column(self.label) if self.label else "$id"
         shared = [f"<small>{tip_text(self.shared)}</small>"] if self.shared else []
-        hectares = float(np.nan_to_num(self.frame["area_ha"].median()))
+        width = 100 * math.sqrt(np.nan_to_num(self.frame["area_ha"].median()))
+        roomy = f"coalesce(@map_scale, 0) <= {max(1_000, round(width / _LABEL_WIDTH))}"
         return Style(
             name,
             rules,
             aliases=_aliases(self.frame, self.themes, own),
             tip="<br>".join([self.heading, *map(_area_tip, self.themes), *shared]),
             title=title,
-            label=f"concat({title}, '\\n' || {figure})",
-            label_scale=max(1_000, round(100 * math.sqrt(hectares) / _LABEL_WIDTH)),
+            label=f"concat({title}, if({roomy}, '\\n' || {figure}, ''))",
+            label_scale=max(1_000, round(width / _NAME_WIDTH)),
         )
 
 

@@ -80,7 +80,7 @@ def _response(name: str, curve: pd.DataFrame, model: PlotModel, theme: Theme) ->
     x, y = curve["value"].to_numpy(float), curve["prediction"].to_numpy()
     observed = model.sample[model.formula.response]
     steps = axis(x), axis(y, observed)
-    chart = Chart(f"Response to {name}", name, titled(theme.name, theme.unit), *steps)
+    chart = Chart(f"Response to {name}", name, theme.title, *steps)
     if name in model.sample:
         shown = model.sample[name].between(steps[0][0], steps[0][-1])
         chart.dots(model.sample[name][shown], observed[shown], label="plot")

@@ -101,7 +101,7 @@ class MapFrame:
             stripes = np.add.outer(np.arange(len(codes)), np.arange(codes.shape[1])) % 12 < 3
             codes[np.append(beyond, False)[self.stand] & stripes] = _RED
             entries.append(("hatched", EXTRAPOLATED))
-        return Map(f"Stands: {theme.title}", self._image(codes, theme.legend), entries)
+        return Map(f"Stands: {theme.phrase}", self._image(codes, theme.legend), entries)
 
     def named(self, drawn: Map, stands: gpd.GeoDataFrame, names: Sequence[str]) -> Map:
         """Write their names on the stands that have room for them."""
@@ -129,7 +129,7 @@ class MapFrame:
             path = "".join(f"M{a:.0f} {b:.0f}h.01" for a, b in zip(x[seen], y[seen], strict=True))
             entries.append(("plot", "field plot"))
         image = self._image(codes, RELATIVE_ERROR)
-        return Map(f"Stands: standard error of {theme.name}", image, entries, path)
+        return Map(f"Stands: standard error of {theme.label}", image, entries, path)
 
     def main_parts(self, title: str, main: Floats, unsure: Bools, slices: Sequence[Slice]) -> Map:
         """The stands by the position of their largest part in `slices`, paler where `unsure`."""

@@ -63,7 +63,7 @@ def weak_stands(stands: pd.DataFrame, names: pd.Index, theme: Theme) -> Iterator
         if which.any():
             ids = names[stands["area_ha"][which].sort_values(ascending=False, kind="stable").index]
             yield (
-                f"{theme.name}: {counted(len(ids), 'stand')} {what}: {listing(ids, len(ids))}. "
+                f"{theme.heading}: {counted(len(ids), 'stand')} {what}: {listing(ids, len(ids))}. "
                 "Measure there before a sale."
             )
 
@@ -103,7 +103,7 @@ def area_table(
         columns |= part_columns(parts, shown)
     for other in others:
         columns[other.title] = [number(value, other.decimals) for value in shown[other.name]]
-    texts, codes = joined_notes(shown, {own.name: () for own in (theme, *others)})
+    texts, codes = joined_notes(shown, {own.name: () for own in (theme, *others)}, themes)
     notes = {row: texts[code] for row, code in enumerate(codes.tolist()) if texts[code]}
     caption = f"{'Stands' if level == STANDS else f'By {level}'} ({len(frame):,})"
     cells = list(zip(*columns.values(), strict=True))

@@ -15,6 +15,7 @@ from ...fitting.attributes import Attribute
 from ...fitting.inventory import Inventory
 from ...fitting.levels import STANDS
 from ...project.output_names import REPORT, SHEETS
+from ..caption import figures_date, inventory_name
 from ..map_layers import PLOTS, MapLayers
 from ..qgis.attribute_themes import theme_of
 from ..qgis.themes import Theme
@@ -36,7 +37,7 @@ def write_report(
     inventory: Inventory, layers: MapLayers, notes: Sequence[Note], folder: Path
 ) -> None:
     """Write the report and the sheets into `folder`, from whose rasters they draw their maps."""
-    frame, path = MapFrame.around(layers.frames[STANDS]), inventory.project.path
+    frame = MapFrame.around(layers.frames[STANDS])
     themes = [theme_of(attribute) for attribute in inventory.attributes]
     crs = inventory.survey.measurement.grid.crs
     templates = Environment(
@@ -47,9 +48,10 @@ def write_report(
         lstrip_blocks=True,
     )
     templates.globals.update(
-        name=path.absolute().parent.name if path else "",
+        name=inventory_name(inventory.project),
+        dated=figures_date(inventory.project),
         crs="local coordinates" if crs is None else crs.name,
-        today=date.today().isoformat(),
+        written=f"Written on {date.today().isoformat()}",
     )
     pages: dict[str, dict[str, Any]] = {
         REPORT: _for_owners(inventory, layers, themes, notes, frame)
@@ -139,6 +141,6 @@ def _stand_maps(
 def _cell_maps(attribute: Attribute, theme: Theme, frame: MapFrame, folder: Path) -> Iterator[Map]:
     files = {raster.role: folder / f"{raster.name}.tif" for raster in attribute_rasters(attribute)}
     if attribute.predictor is not None:
-        yield frame.cells(files["prediction"], f"Cells: {theme.title}", theme.legend)
+        yield frame.cells(files["prediction"], f"Cells: {theme.phrase}", theme.legend)
     if "extrapolation" in files and (beyond := frame.extrapolation(files["extrapolation"])):
         yield beyond

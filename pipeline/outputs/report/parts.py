@@ -36,7 +36,7 @@ def part_summary(parts: Parts, theme: Theme, layers: MapLayers, frame: MapFrame)
         slices,
     )
     table = _slice_table(parts, slices, layers.frames[REGION].iloc[0], theme)
-    return Section(f"{theme.name} {breakdown.title}", maps=[main], tables=[table])
+    return Section(f"{theme.heading} {breakdown.title}", maps=[main], tables=[table])
 
 
 def part_section(parts: Parts, theme: Theme, layers: MapLayers) -> Section:

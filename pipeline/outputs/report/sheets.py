@@ -5,7 +5,7 @@ the figures and outlines as binary arrays, and the browser lays them out.
 """
 
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,9 +21,10 @@ from ...fitting.attributes import Attribute
 from ...fitting.inventory import Inventory
 from ...fitting.levels import STANDS
 from ...fitting.parts import Parts
+from ...readers.tables import find_column
 from ..map_layers import MapLayers
 from ..qgis.legends import MISSING, RELATIVE_ERROR, total_unit
-from ..qgis.part_styles import slices_of
+from ..qgis.part_styles import part_themes, slices_of
 from ..qgis.themes import Theme
 from .maps import MapFrame, classify
 from .outlines import STEPS, Outlines
@@ -70,7 +71,13 @@ def sheet_data(
     data, stands, inputs = SheetData(), layers.frames[STANDS], inventory.survey.inputs
     attributes, (unit, hectares) = inventory.attributes, area_unit(themes[0])
     wholes = {a.name: [n for own in a.parts for n in own.breakdown.names] for a in attributes}
-    texts, codes = joined_notes(stands, wholes)
+    parts = [
+        part
+        for a, theme in zip(attributes, themes, strict=True)
+        for each in a.parts
+        for part in part_themes(each, theme)
+    ]
+    texts, codes = joined_notes(stands, wholes, [*themes, *parts])
     warnings = [note for note in notes if note.warning]
     shown, used = warnings[:_MOST_WARNINGS], attributes[0].model.used & inputs.plots.located
     always = {f"{name}_note": [untold(text, shown)] for name, text in layers.shared.items()}
@@ -80,10 +87,11 @@ def sheet_data(
             {"name": name, **data.labels(pd.Series(labels))}
             for name, labels in inputs.stands.groups.items()
         ],
+        columns=[{"name": name, **data.labels(texts)} for name, texts in _shown(inventory)],
         area={"unit": unit, "values": data.array(stands["area_ha"] / hectares)},
         plotCounts=data.array(stands["n_plots"]),
         notes={"texts": texts, "codes": data.array(codes, "Uint32")},
-        always=joined_notes(pd.DataFrame(always), dict.fromkeys(wholes, ()))[0][0],
+        always=joined_notes(pd.DataFrame(always), dict.fromkeys(wholes, ()), themes)[0][0],
         warnings=[note.message for note in shown],
         moreWarnings=len(warnings) - len(shown),
         attributes=[
@@ -102,13 +110,26 @@ def sheet_data(
     return data
 
 
+def _shown(inventory: Inventory) -> Iterator[tuple[str, pd.Series]]:
+    """The stands' columns that ``show`` names, as text."""
+    settings, frame = inventory.project.stands, inventory.survey.inputs.stands.frame
+    for name in settings.show:
+        values = frame[find_column(frame, name, settings.path)]
+        if pd.api.types.is_float_dtype(values):
+            values = values.map(
+                lambda value: f"{value:.15g}" if value % 1 == 0 else f"{value:.7g}",
+                na_action="ignore",
+            )
+        yield name, values.astype("string").astype(object)
+
+
 def _attribute(
     data: SheetData, layers: MapLayers, attribute: Attribute, theme: Theme
 ) -> dict[str, Any]:
     stands, unit = layers.frames[STANDS], total_unit(theme.unit)
     summed = attribute.model.settings.kind == "density"
     return {
-        "name": theme.name,
+        "name": theme.heading,
         "unit": theme.unit,
         "decimals": theme.decimals,
         "totalUnit": unit,
@@ -129,7 +150,7 @@ def _breakdown(data: SheetData, layers: MapLayers, parts: Parts, theme: Theme) -
             figures = [data.array(stands[list(each.names)].to_numpy().sum(axis=1))]
         rows.append({"label": each.label, "colour": each.colour, "figures": figures})
     return {
-        "title": f"{theme.name} {breakdown.title}",
+        "title": f"{theme.heading} {breakdown.title}",
         "noun": breakdown.noun,
         "main": data.labels(stands[breakdown.main]),
         "doubt": data.labels(stands[f"{breakdown.main}_note"]),

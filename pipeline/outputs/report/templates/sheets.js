@@ -56,6 +56,7 @@ function sheetOf(stand) {
     `${number(array(data.area.values)[stand], 2)} ${data.area.unit} of forest`,
     `${plots || "no"} field plot${plots === 1 ? "" : "s"}`,
     ...data.groups.map(group => `${group.name} ${label(group, stand)}`),
+    ...data.columns.filter(column => label(column, stand)).map(column => `${column.name}: ${label(column, stand)}`),
   ].join(" · "));
   drawMap(sheet, stand);
   const headers = ["", "Estimate", "95% interval", "Total", "95% interval", "Standard error"];
