@@ -30,6 +30,7 @@ _SPANS = {
     "measuring": (5, 65),
     "reading-metrics": (5, 65),
     "writing-rasters": (65, 70),
+    "drawing-stands": (70, 100),
     "fitting-models": (70, 80),
     "estimating": (80, 88),
     "drawing-maps": (88, 93),
@@ -141,6 +142,7 @@ class Algorithm(QgsProcessingAlgorithm):  # type: ignore[misc]
         message = re.sub(r"(?<=\w)  +", ": ", message)
         message = re.sub(r"^ +", lambda indent: "\N{NO-BREAK SPACE}" * 2 * len(indent[0]), message)
         message = message.replace(" with -o,", " with --name,")
+        message = message.replace("standwise stands DELIVERY -o stands.gpkg", "“Draw stands”.")
         return re.sub(r"(?<![^\s(])--([a-z][a-z-]*)", label, message)
 
 

@@ -26,16 +26,24 @@ from .result_layers import load_answer
 _POLYGONS = [QgsProcessing.SourceType.TypeVectorPolygon]
 
 
-class _Question(Algorithm):
+class OneLayer(Algorithm):
     """Hands the command some polygons, and loads the one layer that it writes."""
 
     polygons: ClassVar[str]
     table: ClassVar[str]
     _stands_for: tuple[Path, str] | None = None
 
+    def source(self, parameters: Mapping[str, Any], context: Any) -> Path:
+        """The command's first argument."""
+        return self.project_file(parameters, context)
+
     def options(self, parameters: Mapping[str, Any], context: Any, areas: Path | None) -> list[str]:
-        """The command's arguments, but for the project and the output."""
+        """The command's arguments, but for the input and the output."""
         raise NotImplementedError
+
+    def write_polygons(self, path: Path, source: Any, field: str) -> int:
+        """Write the polygons for the command, and count them."""
+        return write_areas(path, source, field)
 
     def in_own_words(self, message: str) -> str:
         """Also name the layer, where the command names its passing copy."""
@@ -47,7 +55,7 @@ class _Question(Algorithm):
     def processAlgorithm(
         self, parameters: Mapping[str, Any], context: Any, feedback: Any
     ) -> dict[str, Any]:
-        path = self.project_file(parameters, context)
+        path = self.source(parameters, context)
         destination = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
         output = Path(destination).resolve()
         # Processing would load the output without its style, and perhaps beneath the stand map.
@@ -87,7 +95,7 @@ class _Question(Algorithm):
             raise QgsProcessingException(f"“{source.sourceName()}” has no field {field}.")
         path = folder / "polygons_from_qgis.gpkg"
         self._stands_for = path, source.sourceName()
-        count = write_areas(path, source, field)
+        count = self.write_polygons(path, source, field)
         if not count:
             raise QgsProcessingException(
                 f"“{source.sourceName()}” gives no polygons. Select some, or untick “Selected "
@@ -97,7 +105,7 @@ class _Question(Algorithm):
         return path
 
 
-class Query(_Question):
+class Query(OneLayer):
     command, title = "query", "4. Estimate any area"
     polygons, table = "AREAS", "areas"
     paragraphs = (
@@ -129,7 +137,7 @@ class Query(_Question):
         return [str(areas), "--merge" if merge else f"--id={NAME}"]
 
 
-class Plan(_Question):
+class Plan(OneLayer):
     command, title = "plan", "5. Plan more plots"
     polygons, table = "WITHIN", "plots"
     paragraphs = (

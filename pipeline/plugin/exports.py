@@ -44,17 +44,21 @@ def write_features(path: Path, source: Any, fields: QgsFields, features: Iterabl
         del writer  # which closes the file
 
 
+def as_drawn(source: Any) -> Any:
+    """A source's features, invalid ones too. The command repairs them and says so."""
+    unchecked = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
+    return source.getFeatures(QgsFeatureRequest(), unchecked)
+
+
 def write_areas(path: Path, source: Any, field: str) -> int:
     """Write polygons as they are drawn, named by a `field` or else by their ids. Count them."""
     # The type of a field is spelled differently in Qt 5 and 6.
     fields = QgsVectorLayer(f"None?field={NAME}:string(0)", "", "memory").fields()
-    # Processing would stop at an invalid polygon, or skip it. The command repairs it and says so.
-    unchecked = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
     count = 0
 
     def areas() -> Iterator[QgsFeature]:
         nonlocal count
-        for feature in source.getFeatures(QgsFeatureRequest(), unchecked):
+        for feature in as_drawn(source):
             area = QgsFeature(fields)
             area.setGeometry(feature.geometry())
             count += 1

@@ -17,10 +17,11 @@ from qgis.PyQt.QtGui import QDesktopServices, QIcon
 
 from .algorithm import ICON, LAST_PROJECT, PROGRAM
 from .asking import Plan, Query
+from .drawing import Stands
 from .running import Check, Run
 from .setting_up import Init
 
-_ALGORITHMS = (Init, Check, Run, Query, Plan)
+_ALGORITHMS = (Init, Check, Run, Query, Plan, Stands)
 
 
 class Provider(QgsProcessingProvider):  # type: ignore[misc]

@@ -70,7 +70,10 @@ class Init(Algorithm):
             QgsProcessingParameterRasterLayer("RASTER", "Or a canopy height model", optional=True),
             "Also a surface model, with a terrain model below, or ready-made metrics.",
         )
-        self.add(layer("STANDS", "Stands", _KIND.TypeVectorPolygon))
+        self.add(
+            layer("STANDS", "Stands", _KIND.TypeVectorPolygon),
+            "If you have none, use “Draw stands” first.",
+        )
         self.add(field("STAND_ID", "Column of stand names", "STANDS"))
         self.add(layer("PLOTS", "Plots", _KIND.TypeVector), "Points, polygons or a table.")
         self.add(
@@ -115,7 +118,7 @@ class Init(Algorithm):
             "stand-id": self.parameterAsString(parameters, "STAND_ID", context),
             "plot-id": self.parameterAsString(parameters, "PLOT_ID", context),
             "radius": self.parameterAsDouble(parameters, "RADIUS", context),
-            "crs": _spelled(self.parameterAsCrs(parameters, "CRS", context)),
+            "crs": spelled(self.parameterAsCrs(parameters, "CRS", context)),
         }
         layers = {name: self.parameterAsLayer(parameters, name, context) for name in _LAYERS}
         if layers["RASTER"] is not None and options["delivery"]:
@@ -183,7 +186,7 @@ def _as_options(
             read = dict(parse_qsl(urlsplit(layer.source()).query))
             if role == "plots" and "xField" in read:
                 place = {"x": read["xField"], "y": read["yField"]}
-                return {role: str(path), **place, "plots-crs": _spelled(layer.crs())}
+                return {role: str(path), **place, "plots-crs": spelled(layer.crs())}
             if not layer.isSpatial():
                 return {role: str(path)}
     names = (folder / f"{role}_from_qgis{f'_{n}' if n > 1 else ''}.gpkg" for n in count(1))
@@ -196,7 +199,7 @@ def _as_options(
     return {role: str(copies[-1])}
 
 
-def _spelled(crs: Any) -> str:
+def spelled(crs: Any) -> str:
     """A CRS by its code, unless that is one of this QGIS profile alone."""
     if not crs.isValid():
         return ""

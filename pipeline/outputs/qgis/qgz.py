@@ -1,4 +1,4 @@
-"""The ``.qgz``: a zip file around the XML of a layer tree, its layers and the first view."""
+"""The ``.qgz``: a zip file around the XML of a layer tree, its layers, the view and a layout."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,10 +10,8 @@ from pyproj import CRS
 
 from standwise.metrics.grid import Bounds
 
-from .markup import document, node
+from .markup import SIDES, document, node, options
 from .symbols import FINE_LABELS
-
-_SIDES = ("xmin", "ymin", "xmax", "ymax")
 
 
 @dataclass(frozen=True)
@@ -24,6 +22,8 @@ class TreeLayer:
     ----------
     source
         A file beside the project, and for a GeoPackage its layer.
+    titled
+        Whether a printed legend gives its name.
     """
 
     name: str
@@ -31,32 +31,52 @@ class TreeLayer:
     style: Element
     shown: bool = False
     expanded: bool = False
+    titled: bool = True
 
 
 @dataclass(frozen=True)
 class Group:
-    """Covariates under one heading, from front to back."""
+    """Layers and groups under one heading, from front to back.
+
+    Attributes
+    ----------
+    exclusive
+        Whether ticking an entry unticks the others. The first is ticked, so one tick shows it.
+    """
 
     name: str
-    layers: Sequence[TreeLayer]
+    entries: Sequence["TreeLayer | Group"]
     shown: bool = True
+    exclusive: bool = False
 
 
 def write_project(
-    path: Path, title: str, groups: Sequence[Group], crs: CRS | None, view: Bounds
+    path: Path,
+    title: str,
+    entries: Sequence[TreeLayer | Group],
+    crs: CRS | None,
+    view: Bounds,
+    layout: Element,
 ) -> None:
     """Write a project whose layers all lie in `crs`, and which opens on `view`."""
-    system = _system(crs)
-    tree, layers = node("layer-tree-group"), node("projectlayers")
-    for group in groups:
-        branch = _entry("layer-tree-group", group.name, group.shown, group.shown)
-        tree.append(branch)
-        for layer in group.layers:
+    system, layers = _system(crs), node("projectlayers")
+
+    def branch(entry: TreeLayer | Group, shown: bool) -> Element:
+        if isinstance(entry, TreeLayer):
             key = f"standwise_layer_{len(layers):04d}"
-            branch.append(_entry("layer-tree-layer", layer.name, layer.shown, layer.expanded))
-            branch[-1].set("id", key)
-            layers.append(_map_layer(layer, key, system))
-    limits = dict(zip(_SIDES, map(float, view), strict=True))
+            layers.append(_map_layer(entry, key, system))
+            leaf = _entry("layer-tree-layer", entry.name, shown, entry.expanded, entry.titled)
+            leaf.set("id", key)
+            return leaf
+        group = _entry("layer-tree-group", entry.name, shown, shown, False)
+        if entry.exclusive:
+            group.attrib |= {"mutually-exclusive": "1", "mutually-exclusive-child": "0"}
+        for place, child in enumerate(entry.entries):
+            group.append(branch(child, not place if entry.exclusive else child.shown))
+        return group
+
+    tree = node("layer-tree-group", *(branch(entry, entry.shown) for entry in entries))
+    limits = dict(zip(SIDES, map(float, view), strict=True))
     canvas = node(
         "mapcanvas",
         node("units", "meters"),
@@ -92,6 +112,7 @@ def write_project(
         canvas,
         layers,
         properties,
+        node("Layouts", layout),
         node("ProjectViewSettings", node("DefaultViewExtent", system, **limits)),
         projectname=title,
     )
@@ -99,10 +120,10 @@ def write_project(
         archive.writestr(ZipInfo(path.with_suffix(".qgs").name), document(root), ZIP_DEFLATED)
 
 
-def _entry(tag: str, name: str, shown: bool, expanded: bool) -> Element:
-    return node(
-        tag, name=name, checked="Qt::Checked" if shown else "Qt::Unchecked", expanded=expanded
-    )
+def _entry(tag: str, name: str, shown: bool, expanded: bool, titled: bool) -> Element:
+    hidden = node("customproperties", options({"legend/title-style": "hidden"}))
+    checked = "Qt::Checked" if shown else "Qt::Unchecked"
+    return node(tag, *[hidden] * (not titled), name=name, checked=checked, expanded=expanded)
 
 
 def _map_layer(layer: TreeLayer, key: str, system: Element) -> Element:

@@ -105,6 +105,34 @@ def open_project(path, picture):
         "groups": [group.name() for group in root.findGroups()],
         "shown": [layer.name() for layer in root.checkedLayers()],
         "layers": [describe(entry.layer()) for entry in root.findLayers()],
+        "layout": describe_layout(project.layoutManager().printLayouts()[0]),
+        "ticked": tick_each(root),
+    }
+
+
+def tick_each(root):
+    """What is shown after a tick on each of the maps."""
+    shown = {}
+    for entry in root.findGroup("Maps: tick one").children():
+        entry.setItemVisibilityChecked(True)
+        shown[entry.name()] = [layer.name() for layer in root.checkedLayers()]
+    return shown
+
+
+def describe_layout(layout):
+    view, bar = layout.itemById("Map"), layout.itemById("Scale bar")
+    extent, linked = view.extent(), ("Legend", "North arrow", "Scale bar")
+    image = core.QgsLayoutExporter(layout).renderPageToImage(0, QSize(), 20)
+    # A scale bar's own length is not exposed, but its width grows by one segment's.
+    before = bar.minimumSize().width()
+    bar.setNumberOfSegments(bar.numberOfSegments() + 1)
+    return {
+        "exported": len(colours(image)) > 10,
+        "scale": view.scale(),
+        "extent": [extent.xMinimum(), extent.yMinimum(), extent.xMaximum(), extent.yMaximum()],
+        "texts": {name: layout.itemById(name).currentText() for name in ("Title", "Date")},
+        "linked": [name for name in linked if layout.itemById(name).linkedMap() is view],
+        "bar": [bar.unitsPerSegment(), bar.minimumSize().width() - before],
     }
 
 

@@ -71,21 +71,43 @@ def test_every_layer_is_valid_and_styled_after_a_move(moved):
     assert_sound(found)
     assert {"stands", "district", "region", "plots", "segments"} < set(found["alone"])
     sources = {Path(layer["source"].split("|")[0]) for layer in found["project"]["layers"]}
-    assert sources == {folder / "inventory.gpkg", *folder.glob("*.tif")}
+    further = {folder / f"basal_area_{role}.tif" for role in ("se", "extrapolated")}
+    assert sources == {folder / "inventory.gpkg", *folder.glob("*.tif")} - further
     assert all(len(layer["colours"]) > 1 for layer in found["project"]["layers"])
 
 
 def test_the_project_opens_on_the_first_stand_map(moved):
     folder, found = moved
     project = found["project"]
-    assert project["groups"] == ["Boundaries", "volume: parts", "volume", "basal_area", "Delivery"]
-    shown = ["district: outlines", "Plots: volume", "Stands: volume (m³/ha)", "Terrain"]
+    assert project["groups"] == ["Plots and boundaries", "Maps: tick one"]
+    shown = ["Plots: volume", "district: outlines", "Stands: volume (m³/ha)", "Terrain"]
     assert project["shown"] == shown
     assert project["code"] == "EPSG:25832"
     assert {layer["crs"] for layer in project["layers"]} == {project["crs"]}
     bounds = gpd.read_file(folder / "inventory.gpkg", layer="stands").total_bounds
     margins = (np.array(project["view"]) - bounds) * [-1, -1, 1, 1]
     assert ((margins > 0) & (margins < 60)).all()
+
+
+def test_one_tick_shows_one_map(moved):
+    project = moved[1]["project"]
+    overlays = ["Plots: volume", "district: outlines"]
+    assert project["ticked"]["Errors of the stands"][2] == "Stands: relative error of volume"
+    assert len(project["ticked"]) == 11
+    assert all(shown[:2] == overlays and len(shown) == 4 for shown in project["ticked"].values())
+
+
+def test_the_layout_shows_all_stands_at_a_round_scale(moved):
+    project = moved[1]["project"]
+    layout = project["layout"]
+    assert layout["exported"] and layout["scale"] == pytest.approx(5000)
+    assert ((np.array(layout["extent"]) - project["view"]) * [-1, -1, 1, 1] >= 0).all()
+    assert layout["texts"]["Title"].startswith("Forest inventory: ")
+    assert layout["texts"]["Date"].startswith("Figures as of the scan, year not given")
+    assert layout["linked"] == ["Legend", "North arrow", "Scale bar"]
+    assert layout["bar"] == pytest.approx(
+        [100, 20], rel=0.05
+    )  # metres and millimetres of a segment
 
 
 def test_files_alone_look_as_in_the_project(moved):
@@ -97,7 +119,7 @@ def test_files_alone_look_as_in_the_project(moved):
     assert all(label.endswith(" m³/ha") for label in alone["volume.tif"]["legend"])
     assert "#fde725" in stands["colours"] and "#fde725" in alone["volume.tif"]["colours"]
     assert {"volume, relative error", "basal_area"} < set(stands["styles"])
-    assert stands["aliases"]["volume_total"] == "volume, total (m³)"
+    assert stands["aliases"]["volume_total"] == "Volume, total (m³)"
     assert all("user's accuracy" in label for label in alone["volume_classes.tif"]["legend"])
     assert alone["dtm.tif"]["renderer"] == "hillshade"
 
@@ -117,7 +139,7 @@ def test_each_stand_is_in_the_class_that_the_legend_names(moved):
 def test_stands_show_their_main_species_and_a_pie(moved):
     folder, found = moved
     stands = gpd.read_file(folder / "inventory.gpkg", layer="stands")
-    features = named(found, "Stands: main species")["features"]
+    features = named(found, "Stands: main species by volume")["features"]
     for row, feature in zip(stands.itertuples(), features, strict=True):
         assert feature["rules"][0] == row.volume_main
         assert len(feature["rules"]) == 1 + bool(row.volume_main_note)
@@ -134,6 +156,7 @@ def test_the_rasters_are_cloud_optimised(demo):
 
 
 def test_names_stay_text_and_gaps_stand_out(qgis, tmp_path):
+    tmp_path /= "[% 1+1 %]"
     text = projects.PROJECT.replace('id = "stand"', f"id = {json.dumps(ID)}")
     text = text.replace('"district"', json.dumps(GROUP)).replace("m3/ha", "<b>[% 2 %]")
     project = projects.write_project(tmp_path, text.replace('"plot"', '"plot"\nexclude = [1]'))
@@ -152,8 +175,9 @@ def test_names_stay_text_and_gaps_stand_out(qgis, tmp_path):
         assert feature["label"].split("\n")[0] == name
         tip = ElementTree.fromstring(f"<p>{feature['tip'].replace('<br>', '')}</p>")
         assert [part.tag for part in tip.iter()] == ["p", "b", "b", "i"]
-        assert (tip[0].text, tip[0].tail) == (f"{ID} {name}", "volume (<b>[% 2 %]): ")
+        assert (tip[0].text, tip[0].tail) == (f"{ID} {name}", "Volume (<b>[% 2 %]): ")
     assert features[-1]["rules"] == ["no estimate"]
+    assert found["project"]["layout"]["texts"]["Title"] == "Forest inventory: [% 1+1 %]"
     assert [f["rules"] for f in found["alone"]["plots"]["features"][:2]] == [
         ["left out"],
         ["in the fit"],
@@ -175,6 +199,9 @@ def test_local_and_custom_coordinates(qgis, tmp_path, crs):
     assert_sound(found)
     (system,) = {found["project"]["crs"], *(layer["crs"] for layer in found["project"]["layers"])}
     assert CRS(system).equals(crs) if crs else system == ""
+    metres, millimetres = found["project"]["layout"]["bar"]
+    west, _, east, _ = found["project"]["layout"]["extent"]
+    assert metres / millimetres == pytest.approx((east - west) / 212, rel=0.05)
     assert found["project"]["view"][0] == pytest.approx(projects.WEST, abs=10)
 
 

@@ -111,6 +111,22 @@ def test_a_second_run_shows_its_results_in_the_layers_of_the_first(used):
     assert new_legend != old_legend
 
 
+def test_one_map_is_shown_at_a_time_and_the_layout_comes_along(used):
+    maps = ("Stands: ", "Cells: ")
+    shown = [
+        [name for name in used[run]["shown"] if name.startswith(maps)]
+        for run in ("first", "second")
+    ]
+    assert shown == [["Stands: volume (m³/ha)"], ["Cells: volume (m³/ha)"]]
+    assert used["layouts"] == ["Forest inventory: Wald"]
+
+
+def test_stands_are_drawn_within_the_features_that_qgis_shows(used):
+    assert used["stands"]["ok"], used["stands"]["log"]
+    within = used["stands"]["within"]
+    assert len(within) == 16 and set(within) == set("ABCDEFGH")
+
+
 def test_no_result_is_held_open_during_a_run_and_a_cancel_brings_all_back(used, folder):
     assert {"inventory.gpkg", "volume.tif"} <= set(used["open"]) and used["held"] == []
     assert not used["cancelled"]["ok"] and used["cancelled"]["layers"] == used["first"]["layers"]

@@ -71,6 +71,10 @@ def named(start):
     return next(layer for layer in project.mapLayers().values() if layer.name().startswith(start))
 
 
+def shown():
+    return [layer.name() for layer in project.layerTreeRoot().checkedLayers()]
+
+
 def stand_map():
     layer = named("Stands: volume")
     volumes = {feature["stand"]: feature["volume"] for feature in layer.getFeatures()}
@@ -108,10 +112,21 @@ found["init"] = use(
     RADIUS=8,
 )
 found["first"] = use("run", PROJECT=toml) | {"layers": layers(), "map": stand_map()}
+found["first"]["shown"] = shown()
 found["open"] = open_results()
 found["cancelled"] = use("run", save_and_cancel, PROJECT=toml) | {"layers": layers()}
 (folder / "doubled.csv").replace(folder / "plots.csv")
+project.layerTreeRoot().findGroup("Cells").setItemVisibilityChecked(True)
 found["second"] = use("run", PROJECT=toml) | {"layers": layers(), "map": stand_map()}
+found["second"]["shown"] = shown()
+found["layouts"] = [layout.itemById("Title").text() for layout in project.layoutManager().layouts()]
+
+drawn = QgsProcessingOutputLayerDefinition(str(folder / "drawn.gpkg"), project)
+found["stands"] = use(
+    "stands", RASTER=named("canopy").id(), AREA=0.2, WITHIN=stands.id(), OUTPUT=drawn
+)
+top = project.layerTreeRoot().children()[0].layer()
+found["stands"]["within"] = [feature["stand_within"] for feature in top.getFeatures()]
 
 areas, answer = scratch_areas(), folder / "answer.gpkg"
 output = QgsProcessingOutputLayerDefinition(str(answer), project)
