@@ -129,7 +129,7 @@ class Query(OneLayer):
         self.add(QgsProcessingParameterBoolean("MERGE", "Take them together as one area", False))
         self.add(
             QgsProcessingParameterVectorDestination("OUTPUT", "Area estimates"),
-            "A GeoPackage for a map, or a CSV file for a table.",
+            "A GeoPackage for a map, an XLSX file for a register, or a CSV file.",
         )
 
     def options(self, parameters: Mapping[str, Any], context: Any, areas: Path | None) -> list[str]:

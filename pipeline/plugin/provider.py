@@ -41,7 +41,7 @@ class Provider(QgsProcessingProvider):  # type: ignore[misc]
             self.addAlgorithm(algorithm())
 
     def supportedOutputVectorLayerExtensions(self) -> list[str]:
-        return ["gpkg", "csv", "gpx"]
+        return ["gpkg", "csv", "gpx", "xlsx"]
 
     def defaultVectorFileExtension(self, hasGeometry: bool = True) -> str:
         return "gpkg"
