@@ -84,7 +84,7 @@ class Canopy:
         empty, side = np.isnan(bands[self.crowns[0]]), 2 * int(_GAP / window.cell / 2) + 1
 
         def filled(name: str) -> Images:
-            return np.nan_to_num(nearest(bands[name], empty)).clip(0).astype(np.float64)
+            return np.asarray(np.nan_to_num(nearest(bands[name], empty)).clip(0), np.float64)
 
         def height(name: str) -> Images:
             return np.asarray(_MIDDLE / _POWER * (filled(name) / _MIDDLE) ** _POWER)

@@ -256,8 +256,8 @@ def _covered_areas(
         notes.append(Note("slivers", message, int((~kept).sum())))
     if small := int((kept & (sizes < least)).sum()):
         message = (
-            f"{path.name} has {counted(small, 'polygon')} under the least size of {least / 1e4:g} "
-            "ha. Each is one stand, since no stand crosses a border."
+            f"{path.name} has {counted(small, 'polygon')} with less than {least / 1e4:g} ha in the "
+            "delivery. Each is one stand under the least size, since no stand crosses a border."
         )
         notes.append(Note("small-areas", message, small))
     return parts[kept]

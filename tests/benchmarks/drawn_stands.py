@@ -129,18 +129,21 @@ def _redrawn(site, folder):
 
 
 def _runs(name, site, kind, seed, folder):
-    count = 4 * 120 if kind else 9 * 40
     rng = np.random.default_rng([seed, 5])
-    plots, _ = site.lattice(np.sqrt(site.forest.area / count), rng, astray=False)
+    if kind:
+        plots, _ = site.lattice(np.sqrt(site.forest.area / 480), rng, astray=False)
+    else:
+        plots = site.plots_at(site.scattered(coverage.RANDOM_PLOTS * coverage.RANDOM_DRAWS, rng))
     plots.to_csv(folder / "plots.csv")
     site.stands.to_file(folder / "stands.gpkg", mode="w")
     gpd.GeoSeries([site.forest], crs=site.stands.crs).to_file(folder / "mask.gpkg", mode="w")
     [(key, path)] = site.delivery.items()
     keys = {"units": "cells", "trees": "", "kind": key, "path": path, "radius": coverage.RADIUS}
+    keys |= {"cell": 16, "attributes": "[attributes.volume]"}
     (folder / "project.toml").write_text(coverage.PROJECT.format(**keys), encoding="utf-8")
     plan = plan_survey(load_inputs(load_project(folder / "project.toml")))
     survey = take_survey(plan, folder / "cache", coverage.ALONE)
-    rows = coverage.run_draws(coverage.Scenario(kind), site.truth, plots, survey)
+    rows = coverage.run_draws(coverage.Scenario(kind), site.truths, plots, survey)
     return rows.assign(scenario=name, seed=seed)
 
 
