@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from standwise.common.labels import label_of
 from standwise.common.notes import Note
 
 from .fit_file import Shown, StoredParts
@@ -18,8 +17,8 @@ def stored_attribute(
     record: Mapping[str, Any], name: str, shown: Shown, breakdowns: Sequence[StoredParts]
 ) -> Listed:
     """An attribute and its parts as the run of `record` showed them."""
-    label = label_of(name, record["settings"]["attributes"][name].get("label"))
-    theme = Theme(name, label, shown.unit, shown.legend, shown.decimals, None)
+    label = record["settings"]["attributes"][name].get("label")
+    theme = Theme(name, shown.unit, shown.legend, shown.decimals, None, label)
     told = record["attributes"][name].get("breakdowns", ())
     titles = {part: f"{theme.heading} {each['title']}" for each in told for part in each["parts"]}
     parts = {titles[b.names[0]]: list(map(theme.part, b.names, b.labels)) for b in breakdowns}

@@ -25,7 +25,7 @@ _NARROWEST, _WIDEST, _WIDEST_LAST, _PADDING = 14, 40, 110, 3  # letters
 _SAMPLE = 500  # rows by which a column's width is chosen
 _LINE = 15  # points
 _BOLD = Font("Calibri", 11, bold=True)
-_A4 = 9
+_A4, _PRINT_SCALE = 9, 65  # Excel's code; the per cent at which the widest column fits a page
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +99,7 @@ def _fill(sheet: Any, columns: Sequence[Column], footer: str) -> None:
     sheet.freeze_panes, sheet.print_title_rows, sheet.print_title_cols = "B2", "1:1", "A:A"
     sheet.auto_filter.ref = f"A1:{get_column_letter(len(columns))}{len(values[0]) + 1}"
     sheet.page_setup.orientation, sheet.page_setup.paperSize = "landscape", _A4
+    sheet.page_setup.scale = _PRINT_SCALE
     sheet.oddFooter.left.text, sheet.oddFooter.right.text = footer.replace("&", "&&"), "&A, &P"
     sheet.append(headings)
     # A row is written at once, so one styled cell serves a whole column.

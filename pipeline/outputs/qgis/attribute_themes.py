@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from standwise.common.labels import label_of
-
 from ...fitting.attributes import Attribute
 from ...fitting.levels import STANDS
 from . import legends
@@ -29,7 +27,5 @@ def theme_of(attribute: Attribute) -> Theme:
         shades = legends.colours(legends.VIRIDIS, len(labels))
         classes = Legend(attribute.classes.accuracy.breaks[1:-1], shades, labels)
     places = legends.decimals(max(abs(low), abs(high)))
-    label = label_of(attribute.name, model.settings.label)
-    return Theme(
-        attribute.name, label, unit, legends.even_classes(low, high, unit), places, classes
-    )
+    legend = legends.even_classes(low, high, unit)
+    return Theme(attribute.name, unit, legend, places, classes, model.settings.label)

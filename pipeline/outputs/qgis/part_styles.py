@@ -13,7 +13,7 @@ from ...inputs.breakdowns import OTHER
 from . import legends
 from .legends import INK
 from .markup import column, literal, node, tip_text, tip_value
-from .symbols import Rule, Style, fill, no_estimate, outline
+from .symbols import Rule, Style, fill, no_estimate, outline, swatch
 from .themes import AreaStyles, Theme
 
 # The muted colours of Paul Tol, which colour-blind readers can tell apart.
@@ -101,7 +101,10 @@ def main_style(areas: AreaStyles, parts: Parts, whole: Theme) -> Style:
 def diagram_style(areas: AreaStyles, parts: Parts, whole: Theme) -> Style:
     """A pie on each area whose size shows the whole, or for classes a histogram."""
     slices, classes = slices_of(parts), bool(parts.breakdown.limits)
-    style = areas.style(f"{whole.name} {parts.breakdown.title}", [Rule("", "", [outline(0.2)])], "")
+    # A printed legend lists the rules that are met, and would drop the diagram's own entries.
+    rules = [Rule(each.label, "", [swatch(each.colour)]) for each in slices]
+    rules.append(Rule("stand", "", [outline(0.2)]))
+    style = areas.style(f"{whole.name} {parts.breakdown.title}", rules, "")
     tallest = np.max([areas.frame[list(each.names)].sum(axis=1) for each in slices], axis=0)
     top = float(np.nanpercentile(tallest if classes else areas.frame[whole.name], 95)) or 1.0
     diagram = _diagram(slices, whole.name, top, classes=classes, scale=style.label_scale)
@@ -134,7 +137,7 @@ def _diagram(
         "LinearlyInterpolatedDiagramRenderer",
         category,
         diagramType="Histogram" if classes else "Pie",
-        attributeLegend=True,
+        attributeLegend=False,
         classificationAttributeExpression=column(whole),
         lowerValue=0,
         lowerWidth=0,

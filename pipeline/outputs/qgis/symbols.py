@@ -150,6 +150,16 @@ def outline(width: float) -> Element:
     return fill(INK, INK, width, "no")
 
 
+def swatch(colour: str) -> Element:
+    """A fill that shows in a legend, where there is no feature, and never on the map."""
+    layer = fill(colour)
+    enabled = options({"active": "true", "expression": "$id IS NULL", "type": 3})
+    enabled.set("name", "enabled")
+    properties = node("Option", enabled, name="properties", type="Map")
+    layer.append(node("data_defined_properties", node("Option", properties, type="Map")))
+    return layer
+
+
 def hatching() -> Element:
     """Lines over whatever fill a polygon has."""
     return fill(ALERT, width=0, pattern="b_diagonal")

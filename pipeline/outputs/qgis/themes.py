@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from standwise.common.labels import heading_of
+from standwise.common.labels import heading_of, label_of
 
 from ..figure_columns import MUCH_EXTRAPOLATED
 from . import legends
@@ -41,18 +41,23 @@ class Theme:
 
     Attributes
     ----------
-    name, label
-        What the outputs' columns call it, and what people read.
     classes
         The legend of the classified map, if there is one.
+    given_label
+        What to show in place of the name, if anything was given.
     """
 
     name: str
-    label: str
     unit: str
     legend: Legend
     decimals: int
     classes: Legend | None
+    given_label: str | None = None
+
+    @property
+    def label(self) -> str:
+        """What people read. Files and columns go by the name."""
+        return label_of(self.name, self.given_label)
 
     @property
     def heading(self) -> str:
@@ -71,7 +76,7 @@ class Theme:
 
     def part(self, name: str, label: str) -> "Theme":
         """A part, in the units and classes of this whole."""
-        return replace(self, name=name, label=f"{self.label}, {label}")
+        return replace(self, name=name, given_label=f"{self.label}, {label}")
 
     def number(self, suffix: str = "") -> str:
         """The expression for one of its columns, rounded."""

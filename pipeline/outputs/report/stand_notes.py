@@ -13,7 +13,7 @@ from ..qgis.themes import Theme
 
 
 def joined_notes(
-    frame: pd.DataFrame, wholes: Mapping[str, Sequence[str]], themes: Sequence[Theme]
+    frame: pd.DataFrame, wholes: Mapping[str, Sequence[str]], themes: Sequence[Theme] = ()
 ) -> tuple[list[str], Ints]:
     """The distinct texts, and each row's. A text has a line for each set of attributes.
 
@@ -24,7 +24,7 @@ def joined_notes(
     notes = frame[[f"{name}_note" for name in names]]
     codes = notes.groupby(list(notes), sort=False).ngroup().to_numpy()
     distinct = notes.iloc[np.unique(codes, return_index=True)[1]].to_numpy()
-    labels = {theme.name: theme.heading for theme in themes}
+    labels = {name: name for name in names} | {theme.name: theme.heading for theme in themes}
     return [_text(dict(zip(names, row, strict=True)), wholes, labels) for row in distinct], codes
 
 

@@ -146,6 +146,7 @@ def test_stands_show_their_main_species_and_a_pie(moved):
         assert f"spruce: {row.volume_spruce:.0f} (" in feature["tip"]
     diagram = named(found, "Stands: volume by species")["diagram"]
     assert diagram == {"kind": "Pie", "labels": ["spruce", "pine", "beech"]}
+    assert named(found, "Stands: volume by species")["legend"] == [*diagram["labels"], "stand"]
 
 
 def test_the_rasters_are_cloud_optimised(demo):

@@ -94,7 +94,7 @@ def test_text_stays_text_and_numbers_are_numbers(results):
     sheet = book["Stands"]
     assert (sheet.freeze_panes, sheet.auto_filter.ref) == ("B2", sheet.dimensions)
     columns = {heading.value: cells for heading, *cells in sheet.columns}
-    assert list(columns)[:4] == ["stand", "district", "owner", "age"]
+    assert list(columns)[:5] == ["stand", "row_id", "district", "owner", "age"]
     assert [cell.value for cell in columns["owner"]] == TEXTS
     first = [columns[name][0].value for name in ("age", "big", "thinned", "Forest area (ha)")]
     assert first == [0, "100000000000000001", datetime(2015, 3, 1, 12), pytest.approx(0.4096)]

@@ -56,7 +56,7 @@ def pixels(image):
 def test_the_demo_has_every_part_in_one_file(demo):
     page, results = Page(demo), read_results(demo / "results")
     parts = [
-        *("The region", "Stands: volume (m³/ha)", "volume by species", "volume by diameter class"),
+        *("The region", "Stands: volume (m³/ha)", "Volume by species", "Volume by diameter class"),
         *("The run raised no warning.", "Stands (60)", "Stand estimates with 95% intervals"),
         *("Observed against predicted", "Residuals of unit-bayes", "Semivariogram of unit-bayes"),
         *("Cumulative distribution of the errors", "Cells against segments", "Class accuracy"),
@@ -70,7 +70,7 @@ def test_the_demo_has_every_part_in_one_file(demo):
     region = results.estimates.query("level == 'region'").iloc[0]
     first = page.texts[page.texts.index("The region") :][:6]
     interval = f"{region['ci_low']:.0f} to {region['ci_high']:.0f}"
-    assert first[1:] == ["volume", f"{region['estimate']:.0f}", "m³/ha", "95% interval", interval]
+    assert first[1:] == ["Volume", f"{region['estimate']:.0f}", "m³/ha", "95% interval", interval]
 
 
 def test_the_methods_tell_of_this_run(demo, tmp_path):
