@@ -19,7 +19,7 @@ from .qgis.part_styles import part_themes
 from .register import Areas, Listed, write_register
 
 MOST_ESTIMATES = 50_000
-"""Stands times attributes and parts. Each takes five cells, and these take some ten seconds."""
+"""Stands times attributes and parts. Each takes five cells, and these some 15 seconds in all."""
 
 
 def register_notes(inventory: Inventory) -> list[Note]:
