@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .commands.init import init_project as init_project
     from .commands.plots import compute_plots as compute_plots
     from .commands.plugin_zip import write_plugin as write_plugin
+    from .commands.stands import draw_stands as draw_stands
     from .commands.validate import validate_project as validate_project
     from .demo.project import run_demo as run_demo
     from .errors import ProjectError as ProjectError
@@ -25,6 +26,7 @@ _HOMES = {
     "Results": "results",
     "check_project": "commands.check",
     "compute_plots": "commands.plots",
+    "draw_stands": "commands.stands",
     "init_project": "commands.init",
     "plan_plots": "commands.asking.plan",
     "query_project": "commands.asking.query",

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from standwise.common.labels import label_of
 from standwise.common.notes import Note, gravest_first, note_line
 from standwise.common.wording import counted, listing, readable_unit, suggestion
 
@@ -88,7 +89,8 @@ class Results:
         interval = "no interval"
         if region["ci_low"] is not None:
             interval = f"95% interval {_number(region['ci_low'])} to {_number(region['ci_high'])}"
-        line = f"{name}: {_number(region['estimate'])}{unit} ({interval})"
+        shown = label_of(name, self.record["settings"]["attributes"][name].get("label"))
+        line = f"{shown}: {_number(region['estimate'])}{unit} ({interval})"
         line += f" on {_number(region['area_ha'])} ha" + f", by {label}" * (label != "unit-bayes")
         if region["total"] is not None:
             line += f"; total {_number(region['total'])}{unit.rpartition('/')[0]}"

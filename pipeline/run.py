@@ -19,6 +19,7 @@ from .outputs.qgis.layer_tree import write_qgis
 from .outputs.rasters import start_copies, start_rasters
 from .outputs.record import write_record
 from .outputs.report.page import write_report
+from .outputs.run_register import register_notes, write_run_register
 from .outputs.segment_layer import write_segments
 from .population.survey import take_survey
 from .project.loading import Settings, load_project
@@ -86,9 +87,13 @@ def _write(
     for path in (*copies, *rasters):
         path.replace(drafts / path.name)
     notes = gravest_first(
-        said_once([*inventory.notes, *layers.notes], inventory.project.attributes)
+        said_once(
+            [*inventory.notes, *layers.notes, *register_notes(inventory)],
+            inventory.project.attributes,
+        )
     )
     write_qgis(inventory, layers, drafts)
     write_report(inventory, layers, notes, drafts)
+    write_run_register(inventory, layers, notes, drafts)
     fit.result()
     write_record(inventory, notes, folder.inputs, drafts)

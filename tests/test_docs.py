@@ -179,6 +179,12 @@ def test_the_guide_leads_from_raw_files_to_every_result(tmp_path, monkeypatch):
     write_forest(forest, tmp_path, density=1, heights=3)
     forest.stands[:3].rename(columns={"stand": "name"}).to_file("blocks.gpkg")
 
+    forest.stands.dissolve("district").reset_index().to_file("estates.gpkg")
+    (drawing, *_) = commands("".join(blocks(GUIDE / "no-stands.md", "sh")))
+    assert standwise(*(word.replace("stands.", "a/drawn.") for word in drawing)).exit_code == 0
+    shutil.rmtree("a")
+    Path("estates.gpkg").unlink()
+
     follow("first-map")
     for name in re.findall(r"(?m)^\| `(\w+\.\w+)` \|", (GUIDE / "first-map.md").read_text("utf-8")):
         assert Path("results", name).exists()
@@ -208,6 +214,7 @@ def test_the_guide_leads_from_quatre_montagnes_to_a_result(shared, tmp_path, mon
     (tmp_path / "own").chmod(0o755)
     monkeypatch.chdir(tmp_path / "own")
     own = {"tiles": "laz", "radius 10": "radius 15", "25832": "2154", "basal_area": "G_m2_ha"}
+    own["standwise stands"] = "# these clouds cover only the plots:"
     follow("no-stands", replacing=own | {"cluster cluster": "cluster cluster_id"})
     assert pd.read_csv("values.csv")["volume"].count() == 96
     assert pd.read_csv("metrics.csv")["p_95"].count() == 96

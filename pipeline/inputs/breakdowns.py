@@ -103,11 +103,31 @@ def find_breakdowns(
                 plain = not sorting.limits and all(other.limits for other in own)
                 stem = name if plain else f"{name}_{_word(sorting.column)}"
                 own.append(_of_trees(project, name, sorting, stem, plots, trees, notes))
-        found[name] = tuple(own)
+        with problems.gather():
+            found[name] = _labelled(project, name, own, notes)
     for fault in _name_faults(project, found):
         problems.add(f"{project.path}: {fault}.")
     problems.stop_if_any()
     return found
+
+
+def _labelled(
+    project: Project, name: str, breakdowns: Sequence[Breakdown], notes: list[Note]
+) -> tuple[Breakdown, ...]:
+    """The breakdowns with the user's ``labels``, each keyed by a part's label or its name."""
+    given, where = project.attributes[name].labels, f"labels under [attributes.{name}]"
+    known = [key for each in breakdowns for key in (*each.labels, *each.names)]
+    for key in (key for key in given if key not in known):
+        message = f"{where} names {key!r}, which is no part.{suggestion(key, known)}"
+        notes.append(Note("unknown-part-value", message, warning=True, subjects=(name,)))
+    labelled = []
+    for each in breakdowns:
+        pairs = zip(each.names, each.labels, strict=True)
+        texts = tuple(given.get(part) or given.get(text) or text for part, text in pairs)
+        if len(set(texts)) < len(set(each.labels)):
+            raise ProjectError(f"{project.path}: {where} gives two parts one label. Change one.")
+        labelled.append(replace(each, labels=texts))
+    return tuple(labelled)
 
 
 def _of_columns(project: Project, name: str, plots: Plots, trees: FieldData | None) -> Breakdown:

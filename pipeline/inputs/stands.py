@@ -123,13 +123,13 @@ def load_stands(
         crs,
         layer=settings.layer,
         shape="Polygon",
-        expect=[settings.id, *settings.group_by],
+        expect=[settings.id, *settings.group_by, *settings.show],
         encoding=settings.encoding,
         placement=placement_of(project, delivery, "stands"),
         notes=notes,
     )
     problems, columns = Problems(), {}
-    for name in (settings.id, *settings.group_by):
+    for name in (settings.id, *settings.group_by, *settings.show):
         with problems.gather():
             columns[name] = labels(frame[find_column(frame, name, path)])
     if not shapely.area(frame.geometry.to_numpy()).sum() > 0:

@@ -19,6 +19,7 @@ from ..fitting.attributes import Attribute
 from ..fitting.inventory import Inventory
 from ..readers.frames import FramePath
 from ..results import FORMAT, RECORD
+from .caption import caption
 from .fingerprints import fingerprint, with_companions
 
 _LIBRARIES = (
@@ -39,6 +40,7 @@ def write_record(
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
+        "caption": caption(project),
         "settings": project.model_dump(exclude_none=True),
         "project_folder": _relative(home.resolve(), project.output.resolve()),
         "inputs": [

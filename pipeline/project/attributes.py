@@ -19,6 +19,8 @@ class AttributeSettings(Section):
 
     Attributes
     ----------
+    label, labels
+        What people read in place of its name, and in place of each of its parts'.
     formula, segment_formula
         The models for cells and for segments. Left out or ``v ~ .``, they are found by `selection`.
     reduced_formula
@@ -36,6 +38,8 @@ class AttributeSettings(Section):
         Breakdowns from the tree list, and columns of the plots that add up to the attribute.
     """
 
+    label: str | None = None
+    labels: dict[str, str] = Field(default_factory=dict)
     formula: str | None = None
     segment_formula: str | None = None
     reduced_formula: str | None = None

@@ -7,6 +7,7 @@ from .settings import Project
 QGIS_PROJECT = "inventory.qgz"
 FIT = "fit.npz"
 REPORT = "report.html"
+REGISTER = "register.xlsx"
 SHEETS = "sheets.html"
 ESTIMATES = "estimates.csv"
 SEARCH = "support_search.csv"
@@ -38,7 +39,7 @@ def raster_stems(project: Project, *, terrain: bool) -> list[str]:
 
 def output_names(project: Project, *, terrain: bool) -> list[str]:
     """The names of all files, so that a clash is found before the work."""
-    names = [GEOPACKAGE, ESTIMATES, DETAILS, QGIS_PROJECT, REPORT, SHEETS, FIT, RECORD]
+    names = [GEOPACKAGE, ESTIMATES, DETAILS, QGIS_PROJECT, REPORT, SHEETS, REGISTER, FIT, RECORD]
     names += [SEARCH] * bool(project.support_search) + [COMPARISON] * (len(project.unit_kinds) > 1)
     stems = raster_stems(project, terrain=terrain)
     return names + [stem + ending for stem in stems for ending in (".tif", ".qml")]

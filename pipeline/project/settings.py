@@ -202,6 +202,8 @@ class StandSettings(Section):
 
     Attributes
     ----------
+    show
+        Columns to print on the stands' sheets.
     min_coverage
         A stand with predictors on a smaller share of its forest gets no estimate.
     """
@@ -212,6 +214,7 @@ class StandSettings(Section):
     crs: Crs | None = None
     id: str
     group_by: Names = ()
+    show: Names = ()
     min_coverage: Annotated[float, Field(ge=0, le=1)] = 0.5
 
     @field_validator("group_by")

@@ -1,7 +1,7 @@
 """A finished run, opened without its delivery."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,6 +34,7 @@ class FinishedRun:
     ground: Ground
     project: Path
     notes: tuple[Note, ...]
+    record: Mapping[str, Any]
 
     def parts(self, number: int) -> tuple[StoredParts, ...]:
         """The breakdowns of an attribute."""
@@ -49,8 +50,8 @@ class FinishedRun:
 
     def read_areas(
         self, path: Path, notes: list[Note], *, id: str | None = None, layer: str | None = None
-    ) -> tuple[pd.Index, Any]:
-        """The names and the valid outlines of some polygons. Those of one name are one area."""
+    ) -> tuple[pd.Index, Any, pd.DataFrame]:
+        """The names, valid outlines and other columns of polygons. One name makes one area."""
         crs, named = self.ground.system, [id] if id else []
         place = Placement(assume=crs)
         frame = read_vector(
@@ -67,7 +68,11 @@ class FinishedRun:
                 )
         owner, distinct = pd.factorize(names)
         outlines = repair(union_by(frame.geometry.to_numpy(), owner, len(distinct)))
-        return pd.Index(distinct, dtype=object), outlines
+        others = frame.drop(columns=["geometry", *(find_column(frame, n, path) for n in named)])
+        # A value in which an area's polygons differ holds for none of it.
+        agreed = others.astype(str).groupby(owner).transform("nunique") == 1
+        others = others.astype(object).where(agreed).groupby(owner).first()
+        return pd.Index(distinct, dtype=object), outlines, others
 
 
 @contextmanager
@@ -89,4 +94,4 @@ def finished_run(source: Settings) -> Iterator[FinishedRun]:
         )
         notes.append(Note("inputs-changed", message, len(edited), True, tuple(edited)))
     with open_fit(folder / FIT) as file:
-        yield FinishedRun(file, file.get("ground", Ground), project, tuple(notes))
+        yield FinishedRun(file, file.get("ground", Ground), project, tuple(notes), record)

@@ -25,6 +25,7 @@ from ...outputs.geopackage import write_layer
 from ...outputs.qgis.stored_styles import store_styles
 from ...outputs.qgis.symbols import Rule, outline
 from ...outputs.qgis.themes import AreaStyles, Theme
+from ...outputs.query_register import stored_attribute, write_areas_register
 from ...outputs.report import figures
 from ...project.loading import Settings
 from ...readers.frames import Source, as_path
@@ -53,12 +54,15 @@ class Answer:
         That of each attribute and part.
     wholes
         The attribute that each part belongs to.
+    labels
+        What people read in place of each name.
     """
 
     table: pd.DataFrame
     notes: tuple[Note, ...] = field(repr=False)
     units: Mapping[str, str] = field(repr=False)
     wholes: Mapping[str, str] = field(repr=False, default_factory=dict)
+    labels: Mapping[str, str] = field(repr=False, default_factory=dict)
 
     def __str__(self) -> str:
         lines, names = [], self.table["area"].unique()
@@ -69,7 +73,8 @@ class Answer:
             small = rows["estimate"].groupby(whole).rank(method="first", ascending=False) > _PARTS
             for row in rows[~small].dropna(subset="estimate").itertuples():
                 mean = f"{figures.number(row.estimate)} {self.units[row.attribute]}".rstrip()
-                line = f"  {row.attribute}: {mean} (standard error {figures.number(row.se)})"
+                label = self.labels.get(row.attribute, row.attribute)
+                line = f"  {label}: {mean} (standard error {figures.number(row.se)})"
                 total = f"; total {figures.number(row.total)} ({figures.number(row.total_se)})"
                 lines.append(line if np.isnan(row.total) else line + total)
             lines += [f"  And {counted(int(small.sum()), 'smaller part')}."] * bool(small.any())
@@ -97,7 +102,7 @@ def query_project(
     areas, layer
         A GeoDataFrame or a vector file of polygons in any CRS, and its layer if it has several.
     output
-        A CSV or a styled GeoPackage to write.
+        A CSV, a styled GeoPackage or a register (``.xlsx``) to write.
     id
         The column that names the polygons, which are otherwise numbered. Those of one name are
         one area.
@@ -113,18 +118,20 @@ def query_project(
     with finished_run(project) as run:
         notes = list(run.notes)
         if output is not None:
-            run.check_output(Path(output), (".gpkg", ".csv"), AREAS, areas)
-        names, outlines = run.read_areas(areas, notes, id=id, layer=layer)
+            run.check_output(Path(output), (".gpkg", ".csv", ".xlsx"), AREAS, areas)
+        names, outlines, others = run.read_areas(areas, notes, id=id, layer=layer)
         if merge:
             names, outlines = pd.Index(["all"]), repair(np.array([shapely.union_all(outlines)]))
+        described = pd.DataFrame() if merge else others
+        described.insert(0, id or "Name", names, allow_duplicates=True)
         cut = Cut.of(run, outlines)
         notes += _notes(names, outlines, cut)
         shown, tables, parts = {}, [], {}
         for number, name in enumerate(run.ground.attributes):
             shown[name] = run.file.get(f"{number}/shown", Shown)
             parts[name] = run.parts(number)
-            whole, *others = _rows(run, number, cut, names, outlines, parts[name])
-            for rows in (whole.assign(attribute=name), *others):
+            whole, *further = _rows(run, number, cut, names, outlines, parts[name])
+            for rows in (whole.assign(attribute=name), *further):
                 size = rows["area_ha"] / shown[name].hectares
                 tables.append(
                     rows.assign(total=rows["estimate"] * size, total_se=rows["se"] * size)
@@ -132,17 +139,20 @@ def query_project(
     table = pd.concat(tables, ignore_index=True)
     if run.notes:
         table["note"] = (table["note"] + " The inputs have changed since the run.").str.strip()
+    listed = [stored_attribute(run.record, name, shown[name], parts[name]) for name in shown]
     if output is not None:
         with replacing(Path(output)) as draft:
             if draft.suffix.lower() == ".csv":
                 write_csv(table[_COLUMNS], draft)
+            elif draft.suffix.lower() == ".xlsx":
+                write_areas_register(draft, listed, described, table, run.record, notes)
             else:
-                _write_map(
-                    draft, table, shown, parts, gpd.GeoSeries(outlines, crs=run.ground.system)
-                )
+                placed = gpd.GeoSeries(outlines, crs=run.ground.system)
+                _write_map(draft, table, shown, parts, [each.theme for each in listed], placed)
     wholes = {part: name for name in shown for each in parts[name] for part in each.names}
     units = {name: shown[wholes.get(name, name)].unit for name in (*shown, *wholes)}
-    return Answer(table[_COLUMNS], tuple(notes), units, wholes)
+    labels = {t.name: t.label for each in listed for t in (each.theme, *each.parts)}
+    return Answer(table[_COLUMNS], tuple(notes), units, wholes, labels)
 
 
 def _rows(
@@ -241,11 +251,11 @@ def _write_map(
     table: pd.DataFrame,
     shown: dict[str, Shown],
     parts: Mapping[str, Sequence[StoredParts]],
+    themes: Sequence[Theme],
     outlines: Any,
 ) -> None:
     """Write the areas with the columns and the styles of a run's stands."""
     columns = {"area": table["area"][: len(outlines)], "area_ha": table["area_ha"][: len(outlines)]}
-    themes = []
     for name, style in shown.items():
         for each in (name, *(part for breakdown in parts[name] for part in breakdown.names)):
             rows = table[table["attribute"] == each].reset_index(drop=True)
@@ -255,7 +265,6 @@ def _write_map(
         for breakdown in parts[name]:
             values = np.column_stack([columns[part] for part in breakdown.names])
             columns |= main_columns(breakdown.main, breakdown.labels, values)
-        themes.append(Theme(name, style.unit, style.legend, style.decimals, None))
     frame = gpd.GeoDataFrame(columns, geometry=outlines)
     write_layer(path, AREAS, frame)
     styles = AreaStyles(frame, "area", themes, {})

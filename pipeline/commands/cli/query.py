@@ -12,7 +12,7 @@ from .reporting import reporting
 def command(
     project: Annotated[Path, typer.Argument(help="The project file, or its results.")],
     areas: Annotated[Path, typer.Argument(help="Polygons, in any vector format and CRS.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .gpkg or a .csv to write.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .gpkg, .csv or .xlsx.")],
     id: Annotated[str | None, typer.Option(metavar="COL", help="The polygons' names.")] = None,
     layer: Annotated[str | None, typer.Option(help="If the file has several.")] = None,
     merge: Annotated[bool, typer.Option("--merge", help="Take them as one area.")] = False,

@@ -37,7 +37,8 @@ from .tree_list import own_design, reach, write_trees
 _MOST_ATTRIBUTES = 100
 _CELLS = (10, 40)
 _DRAW_STANDS = (
-    "If you have none, draw your forest as a polygon in QGIS, and save it as stands.gpkg."
+    "If you have none, draw them from the canopy first, with: standwise stands DELIVERY -o "
+    "stands.gpkg"
 )
 _KINDS = {
     "points": "point cloud",

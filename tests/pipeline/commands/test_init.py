@@ -111,7 +111,7 @@ def test_without_stands_the_trees_still_give_values(forest, tmp_path):
     draft = init_project(folder)
     assert draft.field_only and not draft.errors and "Without stands" in draft.summary()
     (folder / "trees.csv").unlink()
-    with pytest.raises(ProjectError, match=r"No stands found.*draw your forest"):
+    with pytest.raises(ProjectError, match=r"No stands found.*standwise stands"):
         initialise(folder)
 
 

@@ -128,7 +128,7 @@ def test_a_query_gives_the_parts_of_stands_and_of_blocks_within_them(finished, t
     assert thick[0] < thick[2] < thick[1]
     totals = found["volume_dbh_20_35_total"]
     assert totals[0] + totals[1] == pytest.approx(totals[2], rel=0.02)
-    assert "volume_spruce: " in str(answer)
+    assert "volume, spruce: " in str(answer)
 
 
 def test_plot_values_by_hand(tmp_path):
