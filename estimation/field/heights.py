@@ -11,10 +11,11 @@ Weak priors keep it sound where heights are few or span few diameters.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy  # which loads `optimize` only if heights are fitted
+import scipy  # which loads its subpackages only if heights are fitted
 from numpy.typing import ArrayLike
 
 from ..arrays import Bools, Floats, Ints, sum_by
@@ -37,6 +38,9 @@ _POWER = 0.5
 _GROSS = 6.0
 """A height that lies this many residual SDs from its curve does not shape it."""
 _MOST_ROUNDS = 40
+_MOST_CURVES = 40
+"""The variances are estimated on so many curves, those with the most heights. The search solves the
+model hundreds of times, at a cost that grows with the square of the curves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +122,14 @@ def fit_heights(
         fit = _fit(cells, d, h, used)
 
     fitted, slope = _curve(fit.logs[cells.cell], d)
-    root = np.linalg.cholesky(fit.covariance)
-    shifts = sum(slope[:, [i]] * (fit.response[:, i] @ root)[cells.cell] for i in range(2))
+    shifts = sum(slope[:, [i]] * fit.response[cells.cell, i] for i in range(2))
     return Heights(fitted, np.asarray(shifts), curve, used, gross, fit.rmse)
 
 
 def _pooled(species: np.ndarray, measured: Bools) -> np.ndarray:
     counts = pd.Series(species[measured]).value_counts()
-    own = pd.Series(species).isin(counts.index[counts >= OWN_CURVE]).to_numpy()
-    return np.where(own, species, POOLED)
+    common = pd.Series(species).isin(counts.index[counts >= OWN_CURVE]).to_numpy()
+    return np.where(common, species, POOLED)
 
 
 def _stocking(dbh: Floats, weight: Floats, plot: Ints, measured: Bools) -> Floats:
@@ -153,17 +156,26 @@ class _Cells:
 
     Attributes
     ----------
-    cell, plot
-        The cell of each tree, and the plot of each cell.
-    design
-        For each cell, the 2 × p matrix that makes its (log a, log b) of the coefficients.
+    cell, plot, curve
+        The cell of each tree, and the plot and the curve of each cell.
+    stocking
+        As in `_stocking`.
+    terms
+        A row for each cell and a column for each pair of coefficients, which add to its log a and
+        log b. It is sparse, since a cell has four terms however many species there are.
+    products, plot_sums
+        Sparse sums over the cells: weighted by each product of two terms, and by plot and term.
     mean, sd
         The coefficients' prior.
     """
 
     cell: Ints
     plot: Ints
-    design: Floats
+    curve: Ints
+    stocking: Floats
+    terms: Any
+    products: Any
+    plot_sums: Any
     mean: Floats
     sd: Floats
 
@@ -171,12 +183,33 @@ class _Cells:
     def of(cls, plot: Ints, curve: Ints, stocking: Floats) -> "_Cells":
         curves = curve.max() + 1
         pairs, cell = np.unique(plot * curves + curve, return_inverse=True)
-        own = np.eye(curves)[pairs % curves][:, : curves * (curves > 1)]
-        columns = np.column_stack([np.ones(len(pairs)), stocking[pairs // curves], own])
-        sd = np.array([_COMMON_SD, _SLOPE_SD, _SLOPE_SD, *[_SPECIES_SD] * own.shape[1]]).ravel()
-        mean = np.r_[_USUAL, np.zeros(len(sd) - 2)]
-        design = np.asarray(np.kron(columns[:, None, :], np.eye(2)), np.float64)
-        return cls(cell, pairs // curves, design, mean, sd)
+        (place, species), ones = np.divmod(pairs, curves), np.ones(len(pairs))
+        priors = [_COMMON_SD, _SLOPE_SD, _SLOPE_SD, *[_SPECIES_SD] * (curves * (curves > 1))]
+        count, filled = len(priors), 3 + (curves > 1)
+        values = np.column_stack([ones, stocking[place], ones])[:, :filled]
+        term = np.column_stack([np.tile(range(3), (len(pairs), 1)), 3 + species])[:, :filled]
+
+        def sums(weights: Floats, rows: Ints, size: int) -> Any:
+            cells = np.repeat(np.arange(len(pairs)), weights[0].size)
+            return scipy.sparse.csc_array(
+                (weights.ravel(), (rows.ravel(), cells)), (size, len(pairs))
+            )
+
+        products = sums(
+            values[:, :, None] * values[:, None], term[:, :, None] * count + term[:, None], count**2
+        )
+        plot_sums = sums(values, place[:, None] * count + term, len(stocking) * count)
+        mean, sd = np.r_[_USUAL, np.zeros(2 * count - 2)], np.ravel(priors)
+        terms = sums(values, term, count).T
+        return cls(cell, place, species, stocking, terms, products, plot_sums, mean, sd)
+
+    def commonest(self, cell: Ints) -> tuple["_Cells", Bools]:
+        """Cells for the heights on the `_MOST_CURVES` commonest curves, and which those are."""
+        ranked = np.argsort(-np.bincount(self.curve[cell]), kind="stable")
+        kept = np.isin(self.curve[cell], ranked[:_MOST_CURVES])
+        plots, plot = np.unique(self.plot[cell[kept]], return_inverse=True)
+        curve = np.unique(self.curve[cell[kept]], return_inverse=True)[1]
+        return _Cells.of(plot, curve, self.stocking[plots]), kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,12 +221,11 @@ class _Fit:
     logs
         Each cell's (log a, log b).
     response
-        How they follow a change of the coefficients, as 2 × p for each cell.
+        How they follow each independent error of the coefficients, as 2 × p for each cell.
     left_out
         Each height's error when predicted without itself, in its standard deviations.
     """
 
-    covariance: Floats
     logs: Floats
     response: Floats
     left_out: Floats
@@ -208,22 +240,25 @@ def _fit(cells: _Cells, dbh: Floats, height: Floats, rows: Bools) -> _Fit:
         fitted, slope = _curve(logs[cell], d)
         scale = fitted**_POWER
         z = slope / scale[:, None]
-        linear = _Linear.of(cells, cell, z, (h - fitted) / scale + (z * logs[cell]).sum(axis=1))
+        y = (h - fitted) / scale + (z * logs[cell]).sum(axis=1)
+        linear = _Linear.of(cells, cell, z, y)
         if step in (2, 6):  # the variances settle long before the curves do
+            common, kept = cells.commonest(cell)
+            deviance = _Linear.of(common, common.cell, z[kept], y[kept]).deviance
             spread = scipy.optimize.minimize(
-                linear.deviance, spread, method="L-BFGS-B", bounds=_bounds(), options={"ftol": 1e-6}
+                deviance, spread, method="L-BFGS-B", bounds=_bounds(), options={"ftol": 1e-6}
             ).x
-        covariance, solved, response, variance = linear.solve(spread)
-        change = np.clip(solved - logs, -0.5, 0.5)
+        change = np.clip(linear.solve(spread) - logs, -0.5, 0.5)
         logs = logs + change * (1.0 if step < 12 else 0.5)
         if step >= 6 and np.abs(change).max() < 1e-5:
             break
+    response, variance = linear.errors(spread)
     residual = h - _curve(logs[cell], d)[0]
     sigma = np.exp(spread[-1])
     free = np.maximum(1 - np.einsum("ni,nij,nj->n", z, variance[cell], z) / sigma**2, 1e-3)
     rmse = float(np.sqrt(np.mean((residual / free) ** 2)))
     left_out = residual / (scale * sigma * np.sqrt(free))
-    return _Fit(covariance, logs, response, left_out, rmse)
+    return _Fit(logs, response, left_out, rmse)
 
 
 def _bounds() -> list[tuple[float, float]]:
@@ -250,24 +285,34 @@ class _Linear:
         """−2 log of the restricted likelihood times the prior."""
         return self._absorbed(spread)[0] + float(((spread - _SPREAD) ** 2).sum())
 
-    def solve(self, spread: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The coefficients' covariance; each cell's logs, response and their variance."""
-        _, normal, right, within, between, cross = self._absorbed(spread)
+    def solve(self, spread: Floats) -> Floats:
+        """Each cell's (log a, log b)."""
+        _, root, right, within, between, cross = self._absorbed(spread)
         cells, weight = self.cells, np.exp(-2 * spread[-1])
-        covariance = np.asarray(np.linalg.inv(normal), np.float64)
-        coefficients = covariance @ right
-        keep = np.eye(2) - within @ self.zz * weight
-        taken = (between @ cross)[cells.plot]
-        response = keep @ (cells.design - taken[..., :-1])
-        logs = (
-            response @ coefficients + (keep @ taken[..., -1:] + within @ self.zy * weight)[..., 0]
-        )
-        variance = within + keep @ between[cells.plot] @ keep.mT
-        variance += response @ covariance @ response.mT
-        return covariance, logs, response, variance
+        coefficients = scipy.linalg.cho_solve((root, True), right)
+        of_plot = between @ (cross @ np.r_[-coefficients, 1])[..., None]
+        prior = (cells.terms @ coefficients.reshape(-1, 2))[..., None] + of_plot[cells.plot]
+        logs: Floats = (prior + within @ (self.zy - self.zz @ prior) * weight)[..., 0]
+        return logs
+
+    def errors(self, spread: Floats) -> tuple[Floats, Floats]:
+        """The response of each cell's logs, as in `_Fit`, and their variance."""
+        _, root, _, within, between, cross = self._absorbed(spread)
+        cells, size = self.cells, len(root)
+        errors = np.linalg.cholesky(scipy.linalg.cho_solve((root, True), np.eye(size)))
+        keep = np.eye(2) - within @ self.zz * np.exp(-2 * spread[-1])
+        direct = (cells.terms @ errors.reshape(-1, 2 * size)).reshape(-1, 2, size)
+        taken = ((between @ cross[..., :-1]).reshape(-1, size) @ errors).reshape(-1, 2, size)
+        response = keep @ (direct - taken[cells.plot])
+        return response, within + keep @ between[cells.plot] @ keep.mT + response @ response.mT
 
     def _absorbed(self, spread: Floats) -> tuple[float, Floats, Floats, Floats, Floats, Floats]:
-        """Integrate out the cells' effects, then the plots', then the coefficients."""
+        """Integrate out the cells' effects, then the plots', then the coefficients.
+
+        Gives the deviance; the Cholesky root and the right side of the normal equations; the
+        covariances of the cells' and the plots' effects; and each plot's Σzz' by coefficient, with
+        Σzy in a last column.
+        """
         cells, sd, weight = self.cells, np.exp(spread), np.exp(-2 * spread[-1])
         shared = np.tanh(spread[2]) * sd[0] * sd[1]
         of_plot = np.array([[sd[0] ** 2, shared], [shared, sd[1] ** 2]])
@@ -277,18 +322,21 @@ class _Linear:
         squares = self.yy * weight - (zy * (within @ zy)).sum()
         zz, zy = keep @ zz, keep @ zy
 
-        columns = np.concatenate([zz @ cells.design, zy], axis=2)
-        starts = np.flatnonzero(np.diff(cells.plot, prepend=-1))
+        starts, size = np.flatnonzero(np.diff(cells.plot, prepend=-1)), len(cells.sd)
         between, plot_term = _posterior(of_plot, np.add.reduceat(zz, starts))
-        cross = np.add.reduceat(columns, starts)
-        sums = -np.tensordot(cross, between @ cross, ((0, 1), (0, 1)))
-        sums[:-1] += np.tensordot(cells.design, columns, ((0, 1), (0, 1)))
 
-        normal = sums[:-1, :-1] + np.diag(cells.sd**-2)
-        right = sums[:-1, -1] + cells.mean / cells.sd**2
-        squares += sums[-1, -1] - right @ np.linalg.solve(normal, right)
-        logs = 2 * self.count * spread[-1] + cell_term + plot_term + np.linalg.slogdet(normal)[1]
-        return float(squares + logs), normal, right, within, between, cross
+        def blocks(sums: Any) -> Floats:
+            summed: Floats = (sums @ zz.reshape(-1, 4)).reshape(-1, size // 2, 2, 2)
+            return summed.swapaxes(1, 2).reshape(-1, 2, size)
+
+        cross = np.concatenate([blocks(cells.plot_sums), np.add.reduceat(zy, starts)], axis=2)
+        taken = np.tensordot(cross, between @ cross, ((0, 1), (0, 1)))
+        normal = blocks(cells.products).reshape(size, size) - taken[:-1, :-1]
+        root = scipy.linalg.cholesky(normal + np.diag(cells.sd**-2), lower=True, check_finite=False)
+        right = (cells.terms.T @ zy[..., 0]).ravel() - taken[:-1, -1] + cells.mean / cells.sd**2
+        squares -= taken[-1, -1] + right @ scipy.linalg.cho_solve((root, True), right)
+        logs = 2 * self.count * spread[-1] + cell_term + plot_term + 2 * np.log(np.diag(root)).sum()
+        return float(squares + logs), root, right, within, between, cross
 
 
 def _posterior(prior: Floats, information: Floats) -> tuple[Floats, float]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from ..arrays import Floats, Ints
 from .inclusion import basal_area
 
 TOP_TREES = 100.0
@@ -98,11 +99,17 @@ def top_height(
     """
     dbh, height = (trees[name].to_numpy(float, na_value=np.nan) for name in ("dbh", "height"))
     factor = np.broadcast_to(np.asarray(per_hectare, dtype=float), len(trees))
-    # Trees of one diameter share a rank, so that the order of the rows does not matter.
-    keys = pd.DataFrame({"unit": np.asarray(unit, dtype=np.intp), "rank": -np.nan_to_num(dbh)})
-    stems = pd.Series(factor).groupby([keys["unit"], keys["rank"]]).sum()
-    share = ((TOP_TREES - stems.groupby("unit").cumsum() + stems) / stems).clip(0, 1)
-    weight = factor * share.reindex(pd.MultiIndex.from_frame(keys)).fillna(0).to_numpy()
+    position = np.asarray(unit, dtype=np.intp)
+    weight = top_weights(dbh, position, factor)
     terms = np.where(weight > 1e-9, weight * height, 0) + np.where(factor > 0, 0 * dbh, 0)
-    total, stems = (np.bincount(keys["unit"], part, count) for part in (terms, weight))
+    total, stems = (np.bincount(position, part, count) for part in (terms, weight))
     return np.asarray(total / np.where(stems > 0, stems, np.nan))
+
+
+def top_weights(dbh: Floats, unit: Ints, per_hectare: Floats) -> Floats:
+    """How many of its unit's 100 thickest trees a hectare each tree stands for."""
+    # Trees of one diameter share a rank, so that the order of the rows does not matter.
+    keys = pd.DataFrame({"unit": unit, "rank": -np.nan_to_num(dbh)})
+    stems = pd.Series(per_hectare).groupby([keys["unit"], keys["rank"]]).sum()
+    share = ((TOP_TREES - stems.groupby("unit").cumsum() + stems) / stems).clip(0, 1)
+    return np.asarray(per_hectare * share.reindex(pd.MultiIndex.from_frame(keys)).fillna(0))

@@ -1,21 +1,23 @@
 """The steps from a project's tree list to the values of its plots."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
 
 from standwise.common.notes import Note
 from standwise.common.wording import counted, listing
-from standwise.estimation.arrays import Bools, Floats
+from standwise.estimation.arrays import Bools, Floats, sum_by
 from standwise.estimation.errors import EstimationError
 from standwise.estimation.field import Heights, SharedError, basal_area, fit_heights
 from standwise.estimation.field.heights import POOLED
 from standwise.estimation.field.plausibility import canopy_doubts
+from standwise.estimation.field.values import top_weights
 
 from ...errors import ProjectError
 from ...project.settings import Project
@@ -34,7 +36,7 @@ from .weights import design_weights, inclusion_radius, tree_weights
 PlotDesign = Literal["fixed", "concentric", "angle-count", "supplied"]
 
 _STEP = 0.01
-"""The share of a standard error by which the curves are moved, to find its effect."""
+"""The metres by which heights are raised, to find the slope of a function."""
 _FEW_HEIGHTS = 20
 
 
@@ -92,18 +94,17 @@ class FieldData:
         """
         weights = self.listed["per_hectare"].to_numpy() * self.table.amounts.scales[response]
 
-        def summed(trees: pd.DataFrame) -> pd.DataFrame:
-            each = tree_values(trees, response)
-            amounts = pd.DataFrame({name: np.where(parts[name], each, 0.0) for name in parts})
-            return self.visits.sum(amounts, weights, list(parts))
-
-        values = self.visits.by_plot(summed(self.listed), [])[list(parts)]
+        each = tree_values(self.listed, response)
+        amounts = pd.DataFrame({name: np.where(rows, each, 0.0) for name, rows in parts.items()})
+        sums = self.visits.sum(amounts, weights, list(parts))
+        values = self.visits.by_plot(sums, [])[list(parts)]
         # A line through two visits stops at zero, for a part sooner than for the whole.
         total, whole = values.sum(axis=1), self.values[response]
         values = values.mul((whole / total.where(total != 0)).fillna(whole * 0 + 1), axis=0)
         errors = dict(self.errors)
         if response in errors:
-            errors |= _curve_errors(self, summed, list(parts))
+            slope = _height_slopes(self, [response])[response]
+            errors |= _curve_errors(self, sums, {name: slope * parts[name] for name in parts})
         return replace(self, values=self.values.assign(**values), errors=errors)
 
     def against_canopy(self, plots: Plots, metrics: pd.DataFrame) -> list[Note]:
@@ -169,11 +170,9 @@ def load_trees(
     )
     check_values(project, plots, table, trees)
 
-    def summed(trees: pd.DataFrame) -> pd.DataFrame:
-        values = visits.sum(trees[[*table.sizes, *amounts.sums]], weights, list(amounts.sums))
-        return values * pd.Series(amounts.scales).reindex(values.columns, fill_value=1.0)
-
-    values = visits.by_plot(summed(trees), notes)
+    sums = visits.sum(trees[[*table.sizes, *amounts.sums]], weights, list(amounts.sums))
+    sums *= pd.Series(amounts.scales).reindex(sums.columns, fill_value=1.0)
+    values = visits.by_plot(sums, notes)
     note_gaps(project, plots, table, trees, values)
     note_plots(project, plots, table, values)
     note_rough_volume(table)
@@ -185,7 +184,7 @@ def load_trees(
     listed = trees.reindex(columns=list(dict.fromkeys([*trees, "dbh", "height"])))
     mapped = np.where(visits.visited, mapped, np.nan)
     field = FieldData(values, listed, shown, heights, {}, kind, mapped, limit, table, visits)
-    errors = _curve_errors(field, summed, on_heights) if heights and on_heights else {}
+    errors = _curve_errors(field, sums, _height_slopes(field, on_heights)) if heights else {}
     notes += _error_notes(values, errors)
     return replace(field, errors=errors, notes=tuple(dict.fromkeys(notes)))
 
@@ -263,21 +262,36 @@ def _fit_curves(
     return heights
 
 
+def _height_slopes(field: FieldData, names: list[str]) -> dict[str, Floats]:
+    """What a metre more on each height from a curve adds to the values of the tree's visit."""
+    table, listed, visit = field.table, field.listed, field.visits.of_tree
+    weights, dbh = listed["per_hectare"].to_numpy(), listed["dbh"].to_numpy()
+    raised = table.amounts.of(table.sizes.assign(height=listed["height"] + _STEP), weights > 0)
+    slopes = {}
+    for name in names:
+        if name in table.amounts.sums:
+            slope = weights * (raised[name] - listed[name]).to_numpy() / _STEP
+        else:
+            top = name == "top_height"
+            slope = np.nan_to_num(top_weights(dbh, visit, weights) if top else weights * dbh**2)
+            slope /= np.maximum(sum_by(visit, slope, 0), 1e-300)[visit]
+        slope = np.nan_to_num(slope) * table.amounts.scales[name]
+        slopes[name] = np.where(table.sizes["height"].isna(), slope, 0.0)
+    return slopes
+
+
 def _curve_errors(
-    field: FieldData, summed: Callable[[pd.DataFrame], pd.DataFrame], names: list[str]
+    field: FieldData, sums: pd.DataFrame, slopes: Mapping[str, Floats]
 ) -> dict[str, SharedError]:
-    """Move the curves by each of their errors, and see what that does to the plots' values."""
+    """What each error of the curves does to the `sums` of the visits, by their trees' `slopes`."""
     assert field.heights is not None
-    table, listed, nearest = field.table, field.listed, field.visits.nearest
-    fitted, counts = table.sizes["height"].isna().to_numpy(), (listed["per_hectare"] > 0).to_numpy()
-    base, changes = summed(listed)[names].to_numpy()[nearest], []
-    for shift in field.heights.shifts.T:
-        sizes = table.sizes.assign(height=listed["height"] + _STEP * np.where(fitted, shift, 0))
-        moved = summed(table.amounts.of(sizes, counts))[names].to_numpy()[nearest]
-        changes.append((moved - base) / _STEP)
-    base[~field.visits.visited] = np.nan
-    stacked = np.stack(changes, axis=2)
-    return {name: SharedError.of(base[:, j], stacked[:, j]) for j, name in enumerate(names)}
+    visits, shifts, errors = field.visits, np.nan_to_num(field.heights.shifts), {}
+    cells, shape = (visits.of_tree, np.arange(len(shifts))), (len(sums), len(shifts))
+    for name, slope in slopes.items():
+        changes = scipy.sparse.csr_array((slope, cells), shape) @ shifts
+        values = np.where(visits.visited, sums[name].to_numpy()[visits.nearest], np.nan)
+        errors[name] = SharedError.of(values, changes[visits.nearest])
+    return errors
 
 
 def _error_notes(values: pd.DataFrame, errors: Mapping[str, SharedError]) -> list[Note]:
