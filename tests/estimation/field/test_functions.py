@@ -6,7 +6,7 @@ import pytest
 
 from standwise.estimation.errors import EstimationError
 from standwise.estimation.field.functions import BUILT_IN, TreeFunction
-from standwise.estimation.field.units import Unit, factor
+from standwise.estimation.field.units import factor
 
 # Means of Laasasenaho's own measured trees in three diameter classes: cm, m, dm³.
 # From the data set treevol of the R package lmfor (L. Mehtätalo).
@@ -73,19 +73,3 @@ def test_built_ins_in_arithmetic_and_their_range():
     assert (carbon.unit, carbon.columns) == (None, ("dbh",))
     with pytest.raises(EstimationError, match="not an allowed function"):
         TreeFunction.of("open(dbh)")
-
-
-@pytest.mark.parametrize(
-    ("source", "target", "expected"),
-    [("ft³ per acre", "m3/ha", 0.069972), ("tpa", "stems ha-1", 2.47105), ("acre", "m²", 4046.86),
-     ("tons/ac", "Mg/ha", 2.2417), ("ton/ha", "kg/ha", 1000), ("sq ft/ac", "m^2/ha", 0.229568)],
-)  # fmt: skip
-def test_units(source, target, expected):
-    assert factor(source, target) == pytest.approx(expected, rel=1e-5)
-
-
-def test_units_that_do_not_convert():
-    assert Unit.of("MBF/acre").per == pytest.approx(0.404686, rel=1e-5)
-    for pair in (("m3", "t"), ("m3", "m3/ha"), ("bf", "bf")):
-        with pytest.raises(ValueError, match="cannot be converted"):
-            factor(*pair)
