@@ -26,6 +26,11 @@ _FULLNESS = {"volume": (0.04, 1.6), "mass": (0.02, 4.0)}
 """The m³ or tonnes that trees can have for each m³ of their cylinders."""
 
 
+def usual_height(dbh: Floats) -> Floats:
+    """The height (m) of a tree of some diameter (cm) in a middling forest."""
+    return BREAST_HEIGHT + (dbh / (1.5 + 0.18 * dbh)) ** 2
+
+
 def size_doubts(trees: pd.DataFrame, ids: pd.Index) -> Iterator[Note]:
     """Check basal area, single diameters, and heights against diameters."""
     dbh, plot = trees["dbh"].to_numpy(), trees["plot"].to_numpy()
@@ -69,7 +74,7 @@ def size_doubts(trees: pd.DataFrame, ids: pd.Index) -> Iterator[Note]:
         squat,
         ids,
         f"trees are only {100 * _typical(slender, squat):,.0f} times as tall as thick",
-        "Is the unit of the diameters mm, or are they girths?",
+        "Is the unit of the diameters mm? If they are girths, name them as girth under [trees].",
     )
 
 
@@ -88,7 +93,7 @@ def amount_doubts(
     dbh, plot = trees["dbh"].to_numpy(), trees["plot"].to_numpy()
     height = trees["height"].to_numpy()
     guessed = np.isnan(height)
-    height = np.where(guessed, BREAST_HEIGHT + (dbh / (1.5 + 0.18 * dbh)) ** 2, height)
+    height = np.where(guessed, usual_height(dbh), height)
     # Saplings are far thicker at the foot than at breast height.
     cylinder = np.where(amount > 0, basal_area(dbh + 2) * height, np.nan)
     fullness = _ratio(amount + 0 * cylinder, cylinder, plot, ids)

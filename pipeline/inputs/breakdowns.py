@@ -1,9 +1,10 @@
 """The parts of attributes on the plots: sorted from the tree list, or taken from columns."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import chain, count, pairwise
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from ..project.breakdowns import MOST_PARTS, Sorting
 from ..project.settings import Project, attribute_name_fault, name_clash
 from ..readers.ids import bare_label, labels
 from ..readers.layout import name_key
-from ..readers.tables import find_column, list_rows, numbers
+from ..readers.tables import find_column, numbers
 from .plot_columns import responses
 from .plots import Plots
 from .trees import FieldData, plot_responses
@@ -144,7 +145,7 @@ def _of_columns(project: Project, name: str, plots: Plots, trees: FieldData | No
     except EstimationError as error:
         raise ProjectError(f"{project.plots.path}: {error}") from None
     short = _short_labels(columns, {name, response})
-    names = [f"{name}_{_word(text)}" for text in short]
+    names = _part_names(name, "part", short)
     return Breakdown("part", f"{name}_main", short, pd.DataFrame(values, columns=names))
 
 
@@ -188,7 +189,7 @@ def _of_trees(
         remedy = "Fill it in" if sorting.limits else f'Fill it in, with "{OTHER}" where unknown'
         raise ProjectError(
             f"{path}: {column!r} is empty for {counted(int(blank.sum()), 'tree')} "
-            f"({list_rows(trees.rows, blank)}), so {name} cannot be split by it. {remedy}."
+            f"({trees.table.columns.rows(blank)}), so {name} cannot be split by it. {remedy}."
         )
 
     noun = {"dbh": "diameter"}.get(role, role or column)
@@ -206,7 +207,7 @@ def _of_trees(
         made = Breakdown(noun, "", tuple(words), pd.DataFrame())
     keys = [f"part {i}" for i in range(len(words))]
     split = trees.split(response, {key: codes == i for i, key in enumerate(keys)})
-    names = [f"{stem}_{_word(word)}" for word in words]
+    names = _part_names(stem, _word(sorting.column), words)
     errors = {
         own: split.errors[key] for own, key in zip(names, keys, strict=True) if key in split.errors
     }
@@ -216,13 +217,15 @@ def _of_trees(
 
 def _sorted_by(sorting: Sorting, trees: FieldData) -> tuple[str, pd.Series]:
     """The role of the column, if it is the species, diameter or height, and each tree's value."""
-    key, settings = name_key(sorting.column), trees.table.columns.settings
+    key, columns = name_key(sorting.column), trees.table.columns
+    settings = columns.settings
     if key in ("species", *_UNITS) and trees.listed[key].notna().any():
         return key, trees.listed[key]
     species = key in (name_key(settings.species or ""), *SPECIES_NAMES)
     column = find_column(trees.rows, sorting.column, settings.path)
     if sorting.limits and not species:
-        return "", numbers(trees.rows, column, settings.path)
+        values = numbers(columns.file, column, settings.path)
+        return "", values.iloc[columns.row].reset_index(drop=True)
     return "species" if species else "", labels(trees.rows[column])
 
 
@@ -276,13 +279,33 @@ def _categories(
     return codes, [*groups, *([OTHER] if len(rest) else [])]
 
 
+def _part_names(stem: str, column: str, words: Sequence[str]) -> list[str]:
+    """The parts' names in the outputs. One that is taken gains the `column`, or else a number.
+
+    >>> _part_names("v", "species", ["Se", "Pl", "A+B", "A/B"])
+    ['v_species_Se', 'v_Pl', 'v_A_B', 'v_species_A_B']
+    """
+    names: list[str] = []
+    further = [f"{stem}_{ending}" for ending in ("parts", "main", "main_share", "main_note")]
+    for word in map(_word, words):
+        longer = (f"{stem}_{column}_{word}{f'_{n}' * (n > 1)}" for n in count(1))
+        for name in chain([f"{stem}_{word}"], longer):
+            if not name_clash([(taken, taken) for taken in (stem, *names, name)], further):
+                names.append(name)
+                break
+    return names
+
+
 def _word(text: str) -> str:
     """Text as a piece of a column's name.
 
     >>> _word("Picea abies (L.)"), _word("7.5_12"), _word("-5_0")
     ('Picea_abies_L', '7_5_12', 'minus5_0')
     """
-    return re.sub(r"\W+", "_", re.sub(r"(?<![^\W_])-(?=\d)", "minus", text)).strip("_")[:40]
+    text = re.sub(r"(?<![^\W_])-(?=\d)", "minus", text)
+    # The vowel signs of Indic and Thai scripts are marks, and no letters.
+    kept = (s if s == "_" or unicodedata.category(s)[0] in "LMN" else " " for s in text)
+    return "_".join("".join(kept).split()).strip("_")[:40]
 
 
 def _name_faults(project: Project, found: Mapping[str, Sequence[Breakdown]]) -> Iterator[str]:

@@ -21,14 +21,16 @@ from standwise.metrics.supports import Support
 
 from ..errors import Problems, ProjectError
 from ..project.settings import Project
+from ..project.spelling import setting
 from ..readers.coordinates import Reprojection
 from ..readers.ids import labels, match_ids, similar_ids
 from ..readers.tables import list_rows
 from ..readers.vectors import Placement, place, split_geometry
 from .bands import band_names, cell_size
 from .placement import placement_of
-from .plot_columns import PlotColumns, read_plot_table, type_columns
+from .plot_columns import PlotColumns, joined_ids, read_plot_table, type_columns, years_in
 from .plot_places import metric_system, points, shapes
+from .premises import check_premises
 from .stands import Stands
 
 
@@ -64,8 +66,8 @@ class Plots:
         The radius of the circle in which metrics are read, if it is not the plot itself.
     area, sized
         In m², and whether that is known rather than taken from the cells.
-    id_column, size_column
-        Where the ids and the radius or area come from, if from a column.
+    id_columns, size_column
+        Where the ids and the radius or area come from, if from columns.
     """
 
     frame: gpd.GeoDataFrame
@@ -81,7 +83,7 @@ class Plots:
     reprojection: Reprojection
     area: Floats
     sized: bool
-    id_column: str | None
+    id_columns: tuple[str, ...]
     size_column: str | None
     visits: pd.DataFrame | None = None
     notes: tuple[Note, ...] = ()
@@ -138,6 +140,7 @@ def load_plots(
     if table.shape[0] == 0:
         raise ProjectError(f"{path} has no rows below its header. Name the file of the plots.")
     problems = Problems()
+    check_premises(project, problems, notes)
     columns = type_columns(table, project, band_names(delivery), problems, notes)
     with problems.gather():
         ids = _ids(table, columns, project)
@@ -163,7 +166,7 @@ def load_plots(
     visits = None
     if alone:
         notes = [note for note in notes if note.code not in ("assumed-crs", "reprojected")]
-    if columns.id is None:
+    if not columns.id:
         notes.append(Note("assumed-plot-ids", f"{path.name} has no ids; the plots were numbered."))
     frame["geometry"] = gpd.GeoSeries(centres, crs=crs)
     if columns.year:
@@ -212,29 +215,51 @@ def _note(notes: list[Note], code: str, plots: Any, what: str, *, warning: bool 
 
 def _ids(table: pd.DataFrame, columns: PlotColumns, project: Project) -> pd.Index:
     path = project.plots.path
-    if columns.id is None:
+    if not columns.id:
         return pd.Index([str(row + 1) for row in range(len(table))], dtype=object)
-    keys = pd.DataFrame({"id": labels(table[columns.id])})
+    keys = pd.DataFrame({"id": joined_ids([labels(table[name]) for name in columns.id])})
     if (unnamed := keys["id"].isna()).any():
+        names = " or ".join(map(repr, columns.id))
         raise ProjectError(
-            f"{path}: {columns.id!r} is empty in {list_rows(table, unnamed)}. "
+            f"{path}: {names} is empty in {list_rows(table, unnamed)}. "
             "Give every plot an id, or remove those rows."
         )
-    remedy = (
-        "Give each plot an id of its own, also across clusters. If these are visits in different "
-        "years, name the column as year under [plots]."
-    )
     if columns.year:
-        keys["year"], remedy = table[columns.year], "Keep one row for each plot and year."
+        keys["year"] = table[columns.year]
         if (undated := keys["year"].isna()).any():
             raise ProjectError(
                 f"{path}: {columns.year!r} is empty in {list_rows(table, undated)}. "
                 "Give every visit its year."
             )
     if (repeated := keys.duplicated(keep=False)).any():
-        rows = list_rows(table, repeated, columns.id)
+        rows = list_rows(table, repeated, columns.id[-1])
+        remedy = _telling_apart(table, keys, columns, project)
         raise ProjectError(f"{path}: plot ids repeat in {rows}. {remedy}")
     return pd.Index(keys["id"].to_numpy(), dtype=object)
+
+
+def _telling_apart(
+    table: pd.DataFrame, keys: pd.DataFrame, columns: PlotColumns, project: Project
+) -> str:
+    """The remedy for `keys` that repeat, by the column with the fewest values that parts them."""
+    for name in sorted(table, key=lambda name: labels(table[name]).nunique()):
+        cells, years = labels(table[name]), years_in(table[name])
+        if cells.isna().any() or name in (columns.x, columns.y, *columns.values):
+            continue
+        if not columns.year and np.isfinite(years).all():
+            if not keys.assign(other=years).duplicated().any():
+                scan = "" if project.delivery.year else ", and the scan's year under [delivery]"
+                return f"If these are visits, set {setting('year', name, 'plots')}{scan}."
+        elif cells.duplicated().any() and not keys.assign(other=cells).duplicated().any():
+            both = [name, *columns.id]
+            trees = ", and plot under [trees] to match" * bool(project.trees and project.trees.plot)
+            return (
+                f"If the numbers start again with each {name!r}, set "
+                f"{setting('id', both, 'plots')}{trees}. If these are visits, keep one of them."
+            )
+    if columns.year:
+        return "Keep one row for each plot and year."
+    return "Give each plot an id of its own, also across clusters."
 
 
 def listed(ids: pd.Index, project: Project, key: str) -> NDArray[np.bool_]:

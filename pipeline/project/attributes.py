@@ -36,6 +36,8 @@ class AttributeSettings(Section):
         Whether maps show a negative estimate as 0.
     by, parts
         Breakdowns from the tree list, and columns of the plots that add up to the attribute.
+    guessed
+        The keys that ``init`` guessed. A warning names them until they are taken off this list.
     """
 
     label: str | None = None
@@ -53,6 +55,7 @@ class AttributeSettings(Section):
     classes: ClassSettings | None = None
     by: Sortings = ()
     parts: Names = Field((), max_length=MOST_PARTS)
+    guessed: Names = ()
     k: Scale | None = None
     segment_k: Scale | None = None
     prior: tuple[Positive, Positive] | Literal["auto"] = "auto"

@@ -1,12 +1,12 @@
 """The ``[trees]`` table of a project file."""
 
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from standwise.estimation.field.functions import TreeFunction, family
-from standwise.estimation.field.units import Unit
 
 from .base import Names, Positive, ProjectPath, Section, measured_in
 
@@ -16,13 +16,15 @@ OWN_COLUMNS = ("plot", "species", "dbh", "height", "x", "y", "count", "per_hecta
 Diameter = Annotated[float, Field(ge=0), measured_in("cm")]
 
 
-def _known_unit(text: str) -> str:
-    if not Unit.of(text).kind:
-        raise ValueError(f"{text!r} is no known unit; use one such as m3, dm3, ft3, t, kg or lb")
-    return text
+Columns = str | Annotated[tuple[str, ...], Field(min_length=1)]
+"""The name of a column, or those of several."""
+KnownUnit = Annotated[str, Field(min_length=1)]
+"""A unit, which must convert to that of its attribute."""
 
 
-KnownUnit = Annotated[str, AfterValidator(_known_unit)]
+def several(columns: Iterable[str] | None) -> tuple[str, ...]:
+    """The names in a key that takes one column or several."""
+    return (columns,) * bool(columns) if isinstance(columns, str) else tuple(columns or ())
 
 
 class CircleSettings(Section):
@@ -45,11 +47,15 @@ class TreeSettings(Section):
         The sheet or layer, the code page and the decimal mark, where the file leaves them open.
     plot, id, year
         Columns for the plot, the tree's number on its plot, and the year of measurement. ``plot``
-        and ``year`` default to the names that ``[plots]`` uses.
+        and ``year`` default to the names that ``[plots]`` uses. Several columns may make one id.
     dbh, dbh_unit, height, height_unit, species
         Columns for the diameter, the height and the species. Left out, those with the usual names.
+        ``dbh`` may list the columns of a tree's several stems.
+    girth
+        Instead of ``dbh``, and in ``dbh_unit``.
     count
-        A column with the stems that a row stands for.
+        A column with the stems that a row stands for; or the columns of a tally. These are species
+        if the rows have a diameter. Else they are diameter classes, by their names or as a table.
     sums
         Attribute names and the columns that are summed for them, where the names differ.
     functions
@@ -83,21 +89,24 @@ class TreeSettings(Section):
     visited
         A yes/no column of the plots' table. A plot marked no has no values; any other plot
         without trees is an empty plot. ``true`` says that all were visited.
+    guessed
+        The keys that ``init`` guessed. A warning names them until they are taken off this list.
     """
 
     path: ProjectPath
     layer: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    plot: str | None = None
-    id: str | None = None
+    plot: Columns | None = None
+    id: Columns | None = None
     year: str | None = None
-    dbh: str | None = None
+    dbh: Columns | None = None
+    girth: Columns | None = None
     dbh_unit: Literal["cm", "mm", "m", "in"] = "cm"
     height: str | None = None
     height_unit: Literal["m", "dm", "cm", "ft"] = "m"
     species: str | None = None
-    count: str | None = None
+    count: Columns | Annotated[dict[str, Positive], Field(min_length=1)] | None = None
     sums: dict[str, str] = Field(default_factory=dict)
     functions: dict[str, str | dict[str, str]] = Field(default_factory=dict)
     value_units: dict[str, KnownUnit] = Field(default_factory=dict)
@@ -121,6 +130,7 @@ class TreeSettings(Section):
     declination: Annotated[float, Field(ge=-180, le=180)] = 0.0
     beyond: Literal["keep", "drop"] | None = None
     visited: str | Literal[True] | None = None
+    guessed: Names = ()
 
     @property
     def selects_by_diameter(self) -> bool:
@@ -153,6 +163,11 @@ class TreeSettings(Section):
         designs = [key for key in keys if getattr(self, key)]
         if both := sorted({*self.sums} & {*self.functions}):
             raise ValueError(f"{both[0]!r} is both in sums and in functions; keep one")
+        if self.dbh and self.girth:
+            raise ValueError("dbh and girth both give the size of the stems; keep one")
+        for key in ("plot", "id", "dbh", "girth", "count"):
+            if len(names := several(getattr(self, key))) > len({n.casefold() for n in names}):
+                raise ValueError(f"{key} names a column twice; name it once")
         if len(designs) > 1:
             raise ValueError(f"{' and '.join(designs)} describe different plot designs; keep one")
         ordered = sorted(self.circles, key=lambda circle: circle.min_dbh)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from standwise.common.wording import counted, listing, suggestion
-from standwise.estimation.arrays import Bools
+from standwise.estimation.arrays import Bools, Floats
 from standwise.estimation.errors import EstimationError
 from standwise.estimation.field.functions import BUILT_IN, TreeFunction, family
 from standwise.estimation.field.heights import POOLED
@@ -18,10 +18,12 @@ from ...project.settings import Project
 from ...project.trees import OWN_COLUMNS, TreeSettings
 from ...readers.ids import bare_label
 from ...readers.layout import name_key
-from ...readers.tables import has_column, list_rows
-from ..plot_columns import responses, unit_in_name
+from ...readers.tables import has_column
+from ..plot_columns import responses
 from ..plots import Plots
-from .columns import TreeColumns
+from .columns import HEIGHT_NAMES, TreeColumns
+from .sizes import Stems
+from .value_units import USUAL_TREE, ValueUnits
 
 DERIVED = {
     "stem_density": ("1/ha", ()),
@@ -31,8 +33,10 @@ DERIVED = {
     "top_height": ("m", ("dbh", "height")),
 }
 """The attributes that need no column of their own, with their unit and the sizes they rest on."""
-
-_BASE = {"volume": "m3", "mass": "t", "area": "m2", "length": "m"}
+_WITHOUT_DBH = (
+    ". Name girths as girth, and list the columns of a tally by diameter class as count, as in "
+    'count = ["10", "15", "20"]'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,11 @@ class Amounts:
         The summed columns of the file by attribute, with blanks as they are.
     inputs
         These, and the further columns that functions read, with blanks as the user wants them.
+    aliases
+        The columns of sizes that functions read under the list's own names: the size that each
+        gives, and what takes it to cm or m.
+    share
+        Each stem's part of what the file gives for its whole tree.
     functions
         For each computed value, its function by species, in the order of the project file.
     sums
@@ -57,6 +66,8 @@ class Amounts:
 
     listed: pd.DataFrame
     inputs: pd.DataFrame
+    aliases: Mapping[str, tuple[str, float]]
+    share: Floats
     functions: Mapping[str, Mapping[str, TreeFunction]]
     sums: Mapping[str, str]
     units: Mapping[str, Unit]
@@ -68,6 +79,7 @@ class Amounts:
             return set(DERIVED[name][1] if name in DERIVED and name not in self.sums else [name])
         earlier = list(self.functions)[: list(self.functions).index(name)]
         read = {column for f in self.functions[name].values() for column in f.columns}
+        read = {self.aliases.get(column, (column,))[0] for column in read}
         return read.union(*(self.needs(column) for column in read if column in earlier))
 
     def by_species(
@@ -77,21 +89,28 @@ class Amounts:
         table = {bare_label(key): function for key, function in self.functions[name].items()}
         other = table.pop(POOLED, None)
         codes, found = pd.factorize(species)
+        keys = np.array([*map(bare_label, found), None], object)
         for key, function in table.items():
-            own = rows & np.isin(codes, [i for i, s in enumerate(found) if bare_label(s) == key])
-            rows = rows & ~own
-            yield function, own
+            taken = rows & (keys == key)[codes]
+            rows = rows & ~taken
+            yield function, taken
         yield other, rows
 
     def of(self, sizes: pd.DataFrame, counts: Bools) -> pd.DataFrame:
         """The sizes, and every value of the trees that count."""
         trees = sizes.join(self.inputs)
+        for name, (size, scale) in self.aliases.items():
+            trees[name] = sizes[size] / scale
         for name in self.functions:
             values = np.full(len(trees), np.nan)
             for function, rows in self.by_species(name, sizes["species"], counts):
                 if function is not None and rows.any():
                     values[rows] = function(trees.loc[rows, list(function.columns)])
             trees[name] = values
+        for name in self.functions.keys() & self.sums.keys():
+            needs = self.needs(name)
+            if needs & {*self.inputs} and not needs & {"dbh", "height", *self.listed}:
+                trees[name] *= self.share
         return trees
 
 
@@ -111,41 +130,45 @@ def sizes_needed(project: Project, settings: TreeSettings) -> set[str]:
     needed = {"dbh"} if settings.selects_by_diameter else set()
     for name in responses(project).values() or DERIVED:
         needed.update(DERIVED.get(name, ("", ()))[1])
-    sortings = {own.column for attribute in project.attributes.values() for own in attribute.by}
+    sortings = {by.column for attribute in project.attributes.values() for by in attribute.by}
     needed |= sortings & {"dbh", "height"}
     for table in _parsed(settings).values():
         needed.update(column for function in table.values() for column in function.columns)
-    return needed | ({"dbh"} if "height" in needed else set())
+    heights = {"height", name_key(settings.height or "height"), *HEIGHT_NAMES}
+    return needed | ({"dbh"} if heights & {*map(name_key, needed)} else set())
 
 
-def plan_amounts(
-    project: Project, plots: Plots, columns: TreeColumns, sizes: pd.DataFrame
-) -> Amounts:
+def plan_amounts(project: Project, plots: Plots, stems: Stems) -> Amounts:
     """Find the source of each attribute, checking that those without one are the plots'."""
+    columns, sizes = stems.columns, stems.sizes
     functions = _parsed(columns.settings)
     sums = _sources(project, plots, columns, sizes)
     summed = {name: source for name, source in sums.items() if name not in functions}
     listed = pd.DataFrame(
-        {name: columns.numbers(source) for name, source in summed.items()}, index=sizes.index
+        {name: columns.numbers(source) * stems.share for name, source in summed.items()},
+        index=sizes.index,
     )
     inputs = listed.fillna({n: 0 for n in summed if columns.blank_is_zero(n, summed[n])})
-    known = {*sizes, *inputs} - {"species"}
+    known, aliases = {*sizes, *inputs} - {"species"}, {}
+    of_sizes = {name_key(name): source[:2] for name, source in stems.sources.items()}
     for name, table in functions.items():
         for function in table.values():
             for column in (column for column in function.columns if column not in known):
                 known.add(column)
-                if column not in OWN_COLUMNS[1:4] and has_column(columns.raw, column):
+                if name_key(column) in of_sizes:
+                    aliases[column] = of_sizes[name_key(column)]
+                elif column not in OWN_COLUMNS[1:4] and has_column(columns.raw, column):
                     inputs[column] = columns.numbers(column, column)
                 else:
                     columns.problems.add(_unknown(project, columns, name, column))
         known.add(name)
 
-    asked = {
-        response: project.attributes[attribute].unit
-        for attribute, response in responses(project).items()
-    }
-    metric = "dbh" in sizes and columns.settings.dbh_unit != "in"
-    units = {n: _unit_of(columns, n, sums[n], functions, asked.get(n, ""), metric) for n in sums}
+    probe = inputs.assign(**{n: USUAL_TREE[size] / scale for n, (size, scale) in aliases.items()})
+    finder = ValueUnits(project, columns, functions, probe)
+    metric = "dbh" in sizes and columns.units["dbh"] != "in"
+    units = {name: finder.of_column(name, summed[name], metric=metric) for name in summed}
+    units |= {name: finder.of_function(name) for name in functions}
+    units = {name: units[name] for name in sums}
     valued = [*sums, *sums.values(), *functions]
     for key in columns.settings.value_units:
         if name_key(key) not in map(name_key, valued):
@@ -153,11 +176,14 @@ def plan_amounts(
                 f"{project.path}: value_units under [trees] names {key!r}, which is neither summed "
                 f"nor computed.{suggestion(key, valued)}"
             )
-    scales = {}
-    for name in (*DERIVED, *sums):
-        source = units.get(name) or Unit.of(DERIVED[name][0])
-        scales[name] = _scale(project, columns, name, source, asked.get(name, ""))
-    return Amounts(listed, inputs, functions, sums, units, scales)
+    given = {
+        name: Unit.of(DERIVED[name][0]) for name in DERIVED if not {*DERIVED[name][1]} - {*sizes}
+    }
+    scales = dict.fromkeys(DERIVED, 1.0) | {
+        name: finder.scale(name, unit, known=name not in sums or name in finder.stated)
+        for name, unit in (given | units).items()
+    }
+    return Amounts(listed, inputs, aliases, stems.share, functions, sums, units, scales)
 
 
 def _unknown(project: Project, columns: TreeColumns, name: str, column: str) -> str:
@@ -202,6 +228,7 @@ def _sources(
         elif given or name not in plots.frame:
             remedy = (
                 f"Name the column{'s' * (len(lacking) > 1)} {' and '.join(lacking)} under [trees]"
+                + _WITHOUT_DBH * ("dbh" in lacking)
                 if lacking
                 else f"Use a column of the plots or one of {', '.join(DERIVED)}. For a density, "
                 f'name the column to sum under [trees], as in sums = {{ {name} = "..." }}, or '
@@ -212,61 +239,6 @@ def _sources(
                 f"{settings.path}. {remedy}."
             )
     return sums
-
-
-def _unit_of(
-    columns: TreeColumns,
-    name: str,
-    source: str,
-    functions: Mapping[str, Mapping[str, TreeFunction]],
-    asked: str,
-    metric: bool,
-) -> Unit:
-    """The unit of a tree's value: as declared, else as built in, else as its attribute's.
-
-    Formulas, and the columns of a `metric` list, are metric whatever the results are.
-    """
-    declared = {name_key(key): unit for key, unit in columns.settings.value_units.items()}
-    text = declared.get(name_key(name)) or declared.get(name_key(source))
-    target = Unit.of(asked)
-    base = _BASE.get(target.kind) if target.imperial else None
-    if name not in functions:
-        if target.kind in ("volume", "mass"):
-            text = text or unit_in_name(source, target.kind) or (base if metric else None)
-        return Unit.of(text) if text else target
-    built_in = {function.unit for function in functions[name].values()} - {None}
-    units = {unit for unit in (*built_in, text) if unit}
-    if len({Unit.of(unit) for unit in units}) > 1:
-        columns.problems.add(
-            f"{name} under [trees.functions] mixes the units {listing(sorted(units))}. "
-            "Built-in volumes are in m3 and biomass in t; give the other species the same."
-        )
-    text = next(iter(built_in), text) or base
-    return Unit.of(text) if text else target
-
-
-def _scale(project: Project, columns: TreeColumns, name: str, source: Unit, text: str) -> float:
-    target = Unit.of(text)
-    units = {
-        project.attributes[attribute].unit
-        for attribute, response in responses(project).items()
-        if response == name
-    }
-    if len({(Unit.of(unit).size, Unit.of(unit).per or 1) for unit in units}) > 1:
-        columns.problems.add(
-            f"{project.path}: {name} is estimated in the units {listing(sorted(units))}. Keep one."
-        )
-    if source.kind and target.kind and source.kind != target.kind:
-        columns.problems.add(
-            f"{project.path}: the trees give {name} as a {source.kind}, but its unit is {text!r}. "
-            "Correct the unit of the attribute."
-        )
-    return source.size / (target.size if target.kind else _base_size(source)) * (target.per or 1)
-
-
-def _base_size(source: Unit) -> float:
-    """Without a known unit to give results in, they are metric."""
-    return source.size if source.kind == "length" else 1.0
 
 
 def compute(
@@ -283,7 +255,7 @@ def compute(
                 found = "trees without a species; name its column as species under [trees]"
             columns.problems.add(
                 f"{path}: {name} under [trees.functions] has no function for {found} "
-                f'({list_rows(columns.raw, rest)}). Give each one, or one for all as other = "...".'
+                f'({columns.rows(rest)}). Give each one, or one for all as other = "...".'
             )
         elif rest.any():
             keys = [key for key in table if bare_label(key) != POOLED]
@@ -317,7 +289,7 @@ def _note_range(
         text = (
             f"the function for {name} was not fitted to trees as small or as large as "
             f"{counted(int(beyond.sum()), 'tree')} here, which hold {share:.1%} of the sum "
-            f"({list_rows(columns.raw, beyond)})."
+            f"({columns.rows(beyond)})."
         )
         columns.note("beyond-function", text, beyond, warning=bool(share > 0.05))
     if name not in amounts.needs(name) and has_column(columns.raw, name):

@@ -3,14 +3,16 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from standwise.common.notes import Note
-from standwise.estimation.arrays import Bools, Floats
+from standwise.estimation.arrays import Bools, Floats, Ints
 
 from ...errors import Problems
+from ...project.spelling import setting
 from ...project.trees import TreeSettings
 from ...readers.ids import labels
 from ...readers.layout import name_key
@@ -18,25 +20,27 @@ from ...readers.tables import find_column, has_column, list_rows, numbers
 
 
 def _with_units(names: str, units: str) -> tuple[str, ...]:
-    ends = ["", *(f"_{unit}" for unit in units.split())]
+    ends = [
+        "",
+        *(form.format(u) for u in units.split() for form in ("_{}", "_({})", "({})", "_[{}]")),
+    ]
     return tuple(name + end for name in names.split() for end in ends)
 
 
 DBH_NAMES = _with_units("dbh bhd dap dhp diameter diam dia d130 d13 d1.3 lpm d", "cm mm in m")
-HEIGHT_NAMES = _with_units("height ht hoehe höhe hauteur altura pituus höjd h", "m ft dm cm")
+GIRTH_NAMES = _with_units("girth gbh circumference circ c130 c13 umfang", "cm mm in m")
+HEIGHT_NAMES = _with_units("height ht htot hoehe höhe hauteur altura pituus höjd h", "m ft dm cm")
 SPECIES_NAMES = (
     *("species", "species_code", "tree_species", "spcd", "spp", "sp", "baumart", "essence"),
     *("especie", "puulaji", "trädslag", "treslag"),
 )
-TREE_NAMES = (
-    *("tree", "tree_id", "treeid", "tree_no", "tree_nr", "tree_number", "tag", "baum", "baumnr"),
-    *("baum_nr", "arbre", "arbol", "puu"),
-)
 WHOLE_VOLUME = re.compile(
     r"((total|stem|tree)_?)?(vol(umen?)?|v|vcc|vfm|vorrat|volcf(net|grs))(_?(tot(al)?|ob|ub))?"
-    r"(_?(m3|dm3|l|ft3|cuft))?"
+    r"(_?(m3|dm3|l|ft3|cuft))?(_?(ha|ac))?"
 )
-WHOLE_BIOMASS = re.compile(r"((total|tree)_?)?(agb|biomass[ae]?|drybio_ag)(_(t|mg|kg|lbs?))?")
+WHOLE_BIOMASS = re.compile(
+    r"((total|tree)_?)?(agb|biomass[ae]?|drybio_ag)(_(t|mg|kg|lbs?))?(_?(ha|ac))?"
+)
 PER_ACRE = re.compile(r"(^|_)(tpa|ac|acre)(_|$)")
 
 
@@ -46,30 +50,42 @@ class TreeColumns:
 
     Attributes
     ----------
+    file, row
+        The table as read, and the row in it of each entry. A row with several stems or tallies
+        has an entry for each, and all that is taken out has a value for each entry.
     used
         The columns that have been given a meaning.
     unreadable
         Those that were refused as a whole, and so need no further complaint.
+    units
+        Of ``dbh`` and ``height`` in the file, whether a key or a column's name gives them.
     """
 
-    raw: pd.DataFrame
+    file: pd.DataFrame
+    row: Ints
     settings: TreeSettings
     notes: list[Note]
     problems: Problems = field(default_factory=Problems)
     used: set[str] = field(default_factory=set)
     unreadable: set[str] = field(default_factory=set)
+    units: dict[str, str] = field(default_factory=dict)
 
-    def own(self, name: str) -> str:
+    @cached_property
+    def raw(self) -> pd.DataFrame:
+        """The user's cells for each entry."""
+        return self.file.iloc[self.row].reset_index(drop=True)
+
+    def use(self, name: str) -> str:
         """The table's spelling of a column, which counts as used from now on."""
-        self.used.add(own := find_column(self.raw, name, self.settings.path))
-        return own
+        self.used.add(spelled := find_column(self.file, name, self.settings.path))
+        return spelled
 
     def numbers(self, name: str, *aliases: str) -> Floats:
         """A column of numbers, with 0 for blanks if the user says so under any of its names."""
-        values: Floats = np.full(len(self.raw), np.nan)
+        values: Floats = np.full(len(self.row), np.nan)
         self.unreadable.add(name)
         with self.problems.gather():
-            values = numbers(self.raw, self.own(name), self.settings.path).to_numpy()
+            values = numbers(self.file, self.use(name), self.settings.path).to_numpy()[self.row]
             self.unreadable.remove(name)
         return np.nan_to_num(values) if self.blank_is_zero(*aliases) else values
 
@@ -79,23 +95,36 @@ class TreeColumns:
 
     def labels(self, name: str) -> pd.Series:
         """A column as text."""
-        return labels(self.raw[self.own(name)])
+        return labels(self.raw[self.use(name)])
 
-    def unused(self) -> Iterable[str]:
+    def unused(self) -> list[str]:
         """The columns that no key names."""
         ignored = {*map(name_key, self.settings.ignore)}
-        return [n for n in self.raw if n not in self.used and name_key(n) not in ignored]
+        return [n for n in self.file if n not in self.used and name_key(n) not in ignored]
 
-    def refuse(self, rows: Bools, name: str | None, fault: str, remedy: str) -> None:
+    def once(self, entries: Bools) -> Bools:
+        """The first of these entries in each row of the file."""
+        return np.asarray(entries & ~pd.Series(np.where(entries, self.row, -1)).duplicated())
+
+    def rows(self, entries: Bools, name: str | None = None) -> str:
+        """Name the rows of the file that hold these entries, with a column's values."""
+        held = np.bincount(self.row, np.asarray(entries), len(self.file)) > 0
+        return list_rows(self.file, held, name)
+
+    def adding(self, key: str, names: Iterable[str]) -> str:
+        """The line of the project file that adds names to a list such as ``ignore``."""
+        return setting(key, [*getattr(self.settings, key), *names])
+
+    def refuse(self, entries: Bools, name: str | None, fault: str, remedy: str) -> None:
         """Record a mistake in some rows of a column."""
-        if rows.any() and name and name not in self.unreadable and has_column(self.raw, name):
-            own = self.own(name)
-            where = list_rows(self.raw, rows, own)
-            self.problems.add(f"{self.settings.path}: {own!r} {fault} in {where}. {remedy}")
+        if entries.any() and name and name not in self.unreadable and has_column(self.file, name):
+            spelled = self.use(name)
+            where = self.rows(entries, spelled)
+            self.problems.add(f"{self.settings.path}: {spelled!r} {fault} in {where}. {remedy}")
 
     def note(
-        self, code: str, text: str, rows: Bools | None = None, *, warning: bool = False
+        self, code: str, text: str, entries: Bools | None = None, *, warning: bool = False
     ) -> None:
         """Note something about the file, or about some of its rows."""
-        count = None if rows is None else int(rows.sum())
+        count = None if entries is None else int(entries.sum())
         self.notes.append(Note(code, f"{self.settings.path.name}: {text}", count, warning))

@@ -22,13 +22,19 @@ from standwise.estimation.field.values import top_weights
 from ...errors import ProjectError
 from ...project.settings import Project
 from ...project.trees import TreeSettings
-from ...readers.tables import list_rows
 from ..mask import Mask
 from ..plot_columns import responses
 from ..plots import Plots
 from .amounts import DERIVED, compute
 from .overlooked import check_overlooked
-from .remarks import check_values, note_gaps, note_plots, note_rough_volume
+from .remarks import (
+    check_stock,
+    check_values,
+    leaves_little_out,
+    note_gaps,
+    note_plots,
+    note_rough_volume,
+)
 from .table import TreeTable, read_trees
 from .visits import Visits, find_visits
 from .weights import design_weights, inclusion_radius, tree_weights
@@ -50,9 +56,9 @@ class FieldData:
         ``n_trees``, the attributes of `DERIVED` as far as the columns allow, and the summed ones,
         each in its attribute's unit and in the year of the delivery. An unvisited plot has none.
     listed
-        Every row of the file: ``plot`` (its position), ``species``, ``x``, ``y``, ``dbh`` (cm),
-        ``height`` (m, measured or else from the curve), ``count``, ``per_hectare`` (0 if it does
-        not count), and its values. What is unknown is NaN.
+        Every stem or tally of the file: ``plot`` (its position), ``species``, ``x``, ``y``, ``dbh``
+        (cm), ``height`` (m, measured or else from the curve), ``count``, ``per_hectare`` (0 if it
+        does not count), and its values. What is unknown is NaN.
     shown
         The rows that are trees of the sample, at their plot's visit nearest to the delivery.
     heights
@@ -81,6 +87,11 @@ class FieldData:
     def rows(self) -> pd.DataFrame:
         """The user's own columns, in the order of `listed`."""
         return self.table.raw
+
+    @property
+    def complete(self) -> bool:
+        """Whether the user's filters leave most of the listed stock."""
+        return leaves_little_out(self.table)
 
     @cached_property
     def trees(self) -> pd.DataFrame:
@@ -149,7 +160,7 @@ def load_trees(
         return None
     table = read_trees(project, settings, plots, notes)
     radius = inclusion_radius(project, plots, table)
-    design = design_weights(project, table, radius)
+    design = design_weights(project, plots, table, radius)
     check_overlooked(project, plots, table, design)
     weights, counts = tree_weights(plots, mask, table, radius, design)
     visits = find_visits(project, plots, table)
@@ -169,6 +180,7 @@ def load_trees(
         plot=table.plot, x=table.x, y=table.y, count=table.stems, per_hectare=weights
     )
     check_values(project, plots, table, trees)
+    check_stock(plots, table, trees, visits.of_tree)
 
     sums = visits.sum(trees[[*table.sizes, *amounts.sums]], weights, list(amounts.sums))
     sums *= pd.Series(amounts.scales).reindex(sums.columns, fill_value=1.0)
@@ -254,7 +266,7 @@ def _fit_curves(
     )
     if heights.gross.any():
         text = (
-            f"the height in {list_rows(table.raw, heights.gross)} is far from its curve. It is "
+            f"the height in {columns.rows(heights.gross)} is far from its curve. It is "
             "kept for that tree, and does not shape the curve. Check it, and the diameter."
         )
         many = heights.gross.sum() > 0.005 * used

@@ -1,271 +1,324 @@
-"""Columns that change what a row means, and that the project does not use."""
+"""The columns of a tree list that the project does not use, and those that may change its sums.
+
+`Behaviour` knows a column by its values. A name is asked only where the values cannot tell, as in a
+column that is the same on all rows of a plot.
+"""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from standwise.common.notes import Note
 from standwise.common.wording import counted, listing
 from standwise.estimation.arrays import Bools, Floats
-from standwise.estimation.field.units import ACRE, FOOT, factor
+from standwise.estimation.field.units import ACRE
 
-from ...errors import Problems
 from ...project.settings import Project
+from ...project.spelling import setting
 from ...readers.ids import labels
 from ...readers.layout import name_key
-from ...readers.tables import numbers
-from ..plot_columns import unit_in_name, usual_name
+from ..plot_columns import lists_its_plots, usual_name, years_in
 from ..plots import Plots
-from .columns import TREE_NAMES
+from .behaviour import Behaviour
+from .columns import HEIGHT_NAMES, SPECIES_NAMES
+from .plot_sizes import agrees, check_plot_sizes, other_factor, other_size
+from .sizes import class_diameter
 from .table import TreeTable
 
-VISIT = re.compile(
-    r"year|(inv|meas|^|_)yr|jahr|ann[eé]e|(^|_)a[ñn]n?o($|_)|vuosi|(^|_)date|date$|datum|fecha|cycle"
-    r"|visit|census|invent(ory|ur|aire)|aufnahme|campa(ign|gne)|period|occasion|survey($|_n)"
-    r"|^(re)?measurement(_n[or]\w*)?$|^round$|^wave$"
-)
-STATUS = re.compile(
-    r"status|(^|_)(state|a?live|living|dead|tot|mort|cut|lebend|vivant)($|_)|zustand|[eé]tat"
-    r"|estado|mortality|vitality|snag|removed|felled|harvested|puuluokka"
-)
 DEAD = re.compile(
     r"(standing |lying )?(dead|snag|stump|felled|cut|harvested|removed|fallen|windthrow\w*|tot"
     r"|totholz|abgestorben|dürr|morte?|sec|muert[oa]|död|kuollut|kelo)( tree| standing| lying)?"
 )
 COUNT = re.compile(
     r"((tree|stem)s?_?)?(count|tally)|(n|nb|no|nr|num|number)_?(of_)?(trees|stems|tiges|arbres)"
-    r"|anzahl|anz|stems|trees|freq(uency)?|nombre|nb|effectif|quantity|qty|st(ü|ue)ck(zahl)?"
-    r"|stammzahl|cantidad|antal|lkm|kpl|multiplier"
+    r"|anzahl|stems|trees|freq(uency)?|nombre|effectif|stammzahl|cantidad|antal|lkm"
 )
 FACTOR = re.compile(
     r"tp[ah](_.*)?|(trees?|stems?|n)?_?(per|je|pro)?_?(ha|hectare|ac|acre)|expansion(_?factor)?"
-    r"|exp_?f(ac(tor)?)?|ef|tree_?factor|(sampl(e|ing)_)?weight"
+    r"|exp_?f(ac(tor)?)?|ef|tree_?factor"
 )
-SUBPLOT = re.compile(r"sub_?p(lot)?(_.*)?|quadrat|satellite")
-_NOT_A_VISIT = re.compile(r"plant|birth|death|mort|establ|prev|age|ring|germ|cut|harvest")
-_DATED = re.compile(
-    r"(19[5-9]|20[0-4])\d([-/.]\d\d?[-/.].*|[01]\d[0-3]\d)?|(\d\d?[-/.]){2}(19|20)\d\d.*"
-)
-_YEAR = re.compile(r"(?<!\d)((?:19|20)\d\d)|^\d\d?\D\d\d?\D(\d\d)\b")
-_STEM = re.compile(r"stem(_?(id|no|nr))?|fork")
-_SIZE = re.compile(
-    r"radius|rayon|radio|säde|area|size|fl(ä|ae)che|surface|superficie|^(r|rad)(_m)?$"
-)
-_NOT_THE_PLOT = re.compile(r"crown|kron|basal|grund|terri|stand|leaf|class|shape|canopy|gap|block")
-_IGNORE = "If it means nothing of the kind, list it in ignore under [{}]."
+_SUBPLOT = re.compile(r"sub_?p|quadrat")
+_STEM_NUMBER = re.compile(r"stem_?(id|no|nr)$")
+_TREES_YEAR = re.compile(r"plant|birth|death|mort|establ|prev|age|ring|germ|cut|harvest")
+
+Finding = tuple[list[str], str]
+"""Some columns, and what they look like with its remedy."""
 
 
 def check_overlooked(project: Project, plots: Plots, trees: TreeTable, weights: Floats) -> None:
-    """Refuse several visits that would be added up, and warn of the other columns.
+    """Name the unused columns, refuse visits that would be added up, and warn of other doubts.
 
     `weights` is the trees per hectare of one stem, before any correction at the edge.
     """
-    columns, counts = trees.columns, trees.counts & (weights > 0)
-    if not counts.any():
+    columns, rows = trees.columns, trees.columns.once(trees.counts & (weights > 0))
+    if idle := [name for name in columns.file if name not in columns.used]:
+        text = f"{counted(len(idle), 'column')} not used: {', '.join(map(repr, idle))}."
+        columns.note("unused-columns", text)
+    if not rows.any():
         return
-    rows = trees.raw[counts]
-    place = pd.Series(trees.plot + (0 if trees.year is None else 1e7 * trees.year))[counts]
-    found = [_status(trees, "species", trees.sizes["species"][counts], place)]
-    for name in columns.unused():
-        cells, key = labels(rows[name]), name_key(name)
-        _refuse_visits(trees, name, cells, place)
-        found.append(_status(trees, name, cells, place))
-        if (values := _numbers(rows, name)) is not None:
-            found += [
-                _count(trees, name, values, place),
-                _factor(trees, name, values, weights[counts]),
-            ]
-            by_plot = _SIZE.search(key) and cells.groupby(place).nunique().max() <= 4
-            if by_plot and not columns.settings.baf:
-                found.append(_size(name, values, 1e4 / weights[counts], "trees"))
-        if SUBPLOT.fullmatch(key) and _varies(cells, place).any() and _one_circle(plots, trees):
-            found.append(
-                f"{name!r} tells subplots apart, but all their trees count on one plot of the "
-                "given size. If that is one subplot's size, every value is several times too high."
-            )
-    for text in filter(None, [*found, _repeats(trees, rows, place)]):
-        columns.note("overlooked-column", f"{text} {_IGNORE.format('trees')}", warning=True)
-    _check_plots(project, plots, trees)
+    seen = _behaviour(trees, columns.unused(), rows)
+    judge = _Judge(project, plots, trees, seen, rows, weights)
+    told: set[str] = set()
+    for names, text in judge.findings():
+        if not told & {*names}:
+            remedy = f"If it means nothing of the kind, set {columns.adding('ignore', names)}."
+            columns.note("overlooked-column", f"{text} {remedy}", warning=True)
+        told |= {*names}
+    check_plot_sizes(project, plots, trees)
     _check_filtered_visits(plots, trees)
     columns.problems.stop_if_any()
 
 
-def _numbers(table: pd.DataFrame, name: str) -> pd.Series | None:
-    with Problems().gather():
-        return values if (values := numbers(table, name, "")).notna().any() else None
-    return None
+def _behaviour(trees: TreeTable, names: list[str], rows: Bools) -> Behaviour:
+    sizes = trees.sizes
+    if "height" not in sizes and (height := usual_name(names, HEIGHT_NAMES)):
+        sizes = sizes.assign(height=pd.to_numeric(trees.raw[height], errors="coerce"))
+        names = [name for name in names if name != height]
+    return Behaviour(trees.raw.loc[rows, names], trees.visit[rows], sizes[rows])
 
 
-def _varies(cells: pd.Series, place: pd.Series) -> Bools:
-    varies: Bools = cells.groupby(place).transform("nunique").to_numpy() > 1
-    return varies
+def akin_to(name: str, names: list[str]) -> list[str]:
+    """The names that differ from one only by a number, as dbh2 does from dbh."""
+    stems = {other: re.sub(r"[\d_]", "", name_key(other)) for other in (name, *names)}
+    return [other for other in names if other != name and stems[other] == stems[name]]
 
 
-def _one_circle(plots: Plots, trees: TreeTable) -> bool:
-    return trees.supplied is None and all(outline is None for outline in plots.outline)
+def class_columns(seen: Behaviour) -> list[str]:
+    """The columns of counts whose names are rising diameters, in a list without any."""
+    named = {
+        name: diameter
+        for name in seen.table
+        if (diameter := class_diameter(name))
+        and (name in seen.values or seen.table[name].isna().all())
+        and not (seen.values.get(name, np.zeros(1)) % 1 > 0).any()
+    }
+    rising = len(named) >= 3 and (np.diff([*named.values()]) > 1).all()
+    return list(named) if rising and np.isnan(seen.dbh).all() else []
 
 
-def _refuse_visits(trees: TreeTable, name: str, cells: pd.Series, place: pd.Series) -> None:
-    key, found = name_key(name), cells.dropna().unique()
-    if _NOT_A_VISIT.search(key) or not len(found):
-        return
-    named = VISIT.search(key)
-    if all(_DATED.fullmatch(cell) for cell in found) or re.search("date|datum|fecha", key):
-        # Only the year counts, as crews may take two days for a plot.
-        years = {cell: (year := _YEAR.search(cell)) and (year[1] or year[2]) for cell in found}
-        cells = cells.map(years)
-        if not named and (cells.groupby(place).nunique() > 4).any():
+def weight_key(values: Floats, design: float | None = None) -> str:
+    """The key for a column of weights, given the trees per hectare on the whole plot if known.
+
+    Weights that expand to the plot are 1 for the thickest trees.
+    """
+    least = float(np.quantile(values[values > 0], 0.02))
+    if 0.98 < least < 1.02:
+        return "count"
+    return "per_acre" if design and abs(least / design / ACRE - 1) < 0.025 else "per_hectare"
+
+
+class _Judge:
+    """Words what the unused columns look like, the surest findings first."""
+
+    def __init__(
+        self,
+        project: Project,
+        plots: Plots,
+        trees: TreeTable,
+        seen: Behaviour,
+        rows: Bools,
+        weights: Floats,
+    ) -> None:
+        self.project, self.plots, self.trees, self.seen = project, plots, trees, seen
+        self.columns, self.settings = trees.columns, trees.columns.settings
+        self.entries = np.flatnonzero(rows)[seen.rows]
+        self.weights, self.stems = weights[self.entries], trees.stems[self.entries]
+
+    def findings(self) -> Iterator[Finding]:
+        seen, settings = self.seen, self.settings
+        species = self.trees.sizes["species"].iloc[self.entries].fillna("")
+        if "species" not in settings.ignore and not settings.only and _dead(species):
+            name = settings.species or usual_name(self.columns.file, SPECIES_NAMES)
+            yield ["species"], self._status(name or "species", species)
+        yield from self._several_columns()
+        parted: set[bytes] = set()
+        for name in sorted(seen.table, key=lambda name: seen.codes[name].max()):
+            if name in seen.values and (text := self._weight(name)) is not None:
+                yield from [([name], text)] * bool(text)
+                continue
+            if _STEM_NUMBER.search(name_key(name)):
+                continue
+            cells = labels(seen.table[name]).fillna("")
+            status = _dead(cells) or "status" in name_key(name)
+            if not status and (text := self._split(name, parted)) is not None:
+                yield from [([name], text)] * bool(text)
+            elif cells.nunique() > 1 and (status or seen.may_be_status(name)):
+                yield [name], self._status(name, cells)
+
+    def _several_columns(self) -> Iterator[Finding]:
+        seen, settings = self.seen, self.settings
+        named = [name for name, size in self.trees.size_columns.items() if size == "dbh"]
+        akin = akin_to(named[0], list(seen.table)) if named else []
+        if named and (further := seen.further_stems(akin)):
+            key = "girth" if self.trees.girths else "dbh"
+            text = (
+                f"{listing(map(repr, further))} may hold the further stems of forked trees, which "
+                f"are left out. To count them, set {setting(key, [*named, *further])}."
+            )
+            yield further, text
+        if settings.count:
             return
-    elif not named:
-        return
-    several = np.zeros(len(trees.plot), bool)
-    several[cells.index] = _varies(cells, place)
-    remedy = (
-        f'If these are visits, they must not be added up: under [trees], set year = "{name}", or '
-        f"choose one with only. {_IGNORE.format('trees')}"
-    )
-    trees.columns.refuse(several, name, "differs within a plot", remedy)
+        if classes := class_columns(seen):
+            text = (
+                f"{listing(map(repr, classes))} look like a tally by diameter class, but each row "
+                f"counts as one tree. If they are, set {setting('count', classes)}."
+            )
+            yield classes, text
+        elif (counts := seen.tallies()) and self.trees.supplied is None:
+            given: object = counts[0] if len(counts) == 1 else counts
+            remedy = "If so, set {}."
+            if not named:
+                given = {name: 10 + 5 * i for i, name in enumerate(counts)}
+                remedy = "If so, give each class its own diameter, as in {}."
+            text = (
+                f"{listing(map(repr, counts))} may be a tally of the stems in a class, but each "
+                f"row counts as one tree. {remedy.format(setting('count', given))}"
+            )
+            yield counts, text
 
-
-def _status(trees: TreeTable, name: str, cells: pd.Series, place: pd.Series) -> str | None:
-    found = cells.fillna("(empty)").value_counts()
-    dead = any(DEAD.fullmatch(str(cell).casefold()) for cell in found.index)
-    named = bool(STATUS.search(name_key(name)))
-    if named and re.search("^state|estado|plot|cond", name_key(name)):  # these may be the plot's
-        named = bool(_varies(cells.fillna(""), place).any())
-    if not ((dead or named) and len(found) > 1) or name in trees.columns.settings.only:
-        return None
-    if name == "species" and (
-        "species" in trees.columns.settings.ignore or trees.columns.settings.only
-    ):
-        return None
-    tally = listing((f"{cell}: {count:,}" for cell, count in found.items()), limit=6)
-    return (
-        f"{name!r} looks like a status ({tally}), "
-        "and all these trees count, dead or alive. To count some, write for example "
-        f'only = {{ "{name}" = ["{found.index[0]}"] }} under [trees].'
-    )
-
-
-def _count(trees: TreeTable, name: str, values: pd.Series, place: pd.Series) -> str | None:
-    key, groups = name_key(name), values.groupby(place)
-    if trees.columns.settings.count or not (COUNT.fullmatch(key) or key in ("n", "num", "number")):
-        return None
-    numbering = groups.nunique().sum() > 0.9 * values.count()
-    of_plot = (values == groups.transform("size")).mean() > 0.9
-    if (numbering and not COUNT.fullmatch(key)) or of_plot or (values.dropna() == 1).all():
-        return None
-    return (
-        f"{name!r} looks like a count of stems ({values.mean():.3g} on average), but each row "
-        f'counts as one tree. If it is, set count = "{name}" under [trees].'
-    )
-
-
-def _factor(trees: TreeTable, name: str, values: pd.Series, weights: Floats) -> str | None:
-    key, settings = name_key(name), trees.columns.settings
-    if re.fullmatch(r"edge_?(factor|corr\w*)|rand_?faktor|walkthrough", key):
-        if settings.edge_factor or settings.edge != "auto" or (values.dropna() == 1).all():
+    def _weight(self, name: str) -> str | None:
+        """What a column of numbers says of the trees' weights; empty if it agrees with them."""
+        seen, settings, key = self.seen, self.settings, name_key(name)
+        values, supplied = seen.values[name], self.trees.supplied is not None
+        if re.fullmatch(r"edge_?(factor|corr\w*)|rand_?faktor|walkthrough", key):
+            if settings.edge_factor or settings.edge != "auto" or agrees(values, 1.0):
+                return ""
+            return (
+                f"{name!r} looks like a correction at the edge. Set {setting('edge_factor', name)}."
+            )
+        if COUNT.fullmatch(key) and not settings.count:
+            of_plot = (values == np.bincount(seen.plot)[seen.plot]).mean() > 0.9
+            return (
+                f"{name!r} looks like a count of stems ({np.nanmean(values):.3g} on average), but "
+                f"each row counts as one tree. If it is, set {setting('count', name)}."
+            ) * (not (of_plot or agrees(values, 1.0)))
+        steps = seen.is_weight(name)
+        if supplied:
+            return "" if steps else None
+        design = next((f" in place of {k}" for k in ("circles", "baf") if getattr(settings, k)), "")
+        if (steps or FACTOR.fullmatch(key)) and (values > 0).any():
+            used = (self.weights, self.weights * self.stems)
+            scales = (1, 1 / ACRE, float(np.median(self.weights[values == np.nanmin(values)])))
+            if any(agrees(values, weights, scales[: 2 + steps]) for weights in used):
+                return ""
+            role = weight_key(values, float(self.weights.min()))
+            role = "per_hectare" if role == "count" and (design or settings.count) else role
+            return (
+                f"{name!r} looks like the trees that a row stands for ({np.nanmin(values):.4g} to "
+                f"{np.nanmax(values):.4g}{', falling with the diameter' * steps}), but the plots' "
+                f"design gives {self.weights.mean():.4g} a hectare. If it is right, set "
+                f"{setting(role, name)}{design}."
+            )
+        if not settings.baf and (baf := seen.angle_count_factor(name)):
+            return (
+                f"{name!r} looks like the distances in an angle count, as thick trees stand "
+                f"farther out. If it is one, give its factor, about {setting('baf', round(baf))}"
+                f"{design}."
+            )
+        if key == "baf":
+            return other_factor(name, values, settings.baf)
+        if not design and (limits := seen.circle_limits(name)):
+            radii = [v if max(limits) < 60 else round((v / np.pi) ** 0.5, 2) for v in limits]
+            least = [0, *(round(dbh * 2) / 2 for dbh in list(limits.values())[1:])]
+            circles = [{"min_dbh": dbh, "radius": r} for dbh, r in zip(least, radii, strict=True)]
+            return (
+                f"{name!r} rises in steps with the diameter, like the size of concentric circles, "
+                "but every tree counts on the whole plot. If it is that, check the limits and set "
+                f"{setting('circles', circles)}."
+            )
+        if settings.baf or seen.table[name].groupby(seen.plot).nunique().max() > 4:
             return None
-        return f'{name!r} looks like a correction at the edge. Set edge_factor = "{name}".'
-    if trees.supplied is not None:
-        return None
-    if re.fullmatch("baf|basal_area_factor|z(ä|ae)hlfaktor", key):
-        if settings.baf and _agrees(values, settings.baf, (1, factor("ft2/ac", "m2/ha"))):
-            return None
+        copy = "" if lists_its_plots(self.project) else f"copy it to {self.project.plots.path.name}"
+        return other_size(self.plots, name, values, 1e4 / self.weights, copy) or None
+
+    def _split(self, name: str, parted: set[bytes]) -> str | None:
+        """Refuse visits, and word other sets of trees on a plot; empty if nothing is to be said."""
+        seen, settings = self.seen, self.settings
+        years = years_in(seen.table[name])
+        dated = bool(np.isfinite(years[seen.table[name].notna()]).all() and years.size)
+        by_year = pd.Series(years).groupby(seen.plot).transform("nunique").to_numpy()
+        dated = dated and by_year.max() > 0
+        split = seen.split(name)
+        # Crews may take two days for a plot, and a year may be that of a tree's birth or death.
+        visited = dated and by_year.max() > 1 and not _TREES_YEAR.search(name_key(name))
+        visited = visited and (by_year.max() <= 4 or split is not None)
+        if not visited and (split is None or (dated and not split.numbering)):
+            return "" if dated else None
+        sets = pd.factorize(seen.plot * (len(years) + 1) + seen.codes[name])[0].tobytes()
+        if sets in parted:
+            return ""
+        parted.add(sets)
+        latest = max(labels(seen.table[name]).dropna(), key=lambda cell: (len(cell), cell))
+        choice = f"choose one, as with {setting('only', {**settings.only, name: [latest]})}"
+        if dated and by_year.max() > 1:
+            choice = f"set {setting('year', name)}"
+            if self.project.delivery.year is None:
+                scan = setting("year", np.nanmax(years), "delivery")
+                choice += f", and that of the scan, such as {scan}"
+        if visited or (split and split.trees == "same"):
+            entries = np.isin(range(len(self.trees.plot)), self.entries[seen.varies(name)])
+            remedy = (
+                f"If these are visits, they must not be added up: {choice}. If not, set "
+                f"{self.columns.adding('ignore', [name])}."
+            )
+            self.columns.refuse(entries, name, "differs within a plot", remedy)
+            return ""
+        assert split is not None
+        alone = lists_its_plots(self.project)
+        drawn = any(outline is not None for outline in self.plots.outline)
+        subplots = _SUBPLOT.search(name_key(name)) or (split.trees == "other" and not alone)
+        if subplots and (drawn or self.trees.supplied is not None):
+            return ""
+        count = len(np.unique(seen.plot[seen.varies(name)]))
+        numbers = f", and the numbers in {split.numbering!r} repeat" * bool(split.numbering)
+        plot = setting("plot", [name, *self.trees.plot_columns])
         return (
-            f"{name!r} looks like a basal area factor ({listing(values.dropna().unique())}) "
-            "other than the one in use. Set baf under [trees], or if it varies, per_hectare."
+            f"{name!r} parts the trees of {counted(count, 'plot')} into sets that each look like a "
+            f"whole plot{numbers}. All are added up. If they are visits, or living and dead "
+            f"trees, {choice}. "
+            + f"If they are plots whose numbers start again, set {plot}. " * alone
+            + "If they are subplots, the plots' size must be that of all together."
         )
-    stems = trees.stems[values.index]
-    if FACTOR.fullmatch(key) and not any(
-        _agrees(values, w, (1, 1 / ACRE)) for w in (weights, weights * stems)
-    ):
-        return (
-            f"{name!r} looks like the trees that a row stands for (mean {values.mean():.4g}), "
-            f"but the plots' design gives {weights.mean():.4g} a hectare. If it is right, name it "
-            "as per_hectare or per_acre under [trees]."
+
+    def _status(self, name: str, cells: pd.Series) -> str:
+        found, settings = cells.value_counts(), self.settings
+        tally = listing((f"{cell or 'empty'}: {n:,}" for cell, n in found.items()), limit=6)
+        living = [cell for cell in found.index if not DEAD.fullmatch(cell.casefold())]
+        only = {**settings.only, name: living if _dead(cells) else living[:1]}
+        text = (
+            f"{name!r} looks like a status ({tally}), and all these trees count, dead or alive. "
+            f"To count some, write for example {setting('only', only)}."
         )
-    return None
+        if name in self.seen.values:
+            counts = (self.seen.values[name] > 0).all() and found.index[0] == "1"
+            if counts and not settings.count:
+                text += f" If it counts the stems of a row, set {setting('count', name)}."
+        elif not (self.seen.species.any() or _dead(cells) or "" in found):
+            text += f" If it names species, set {setting('species', name)}."
+        return text
 
 
-def _agrees(values: pd.Series, used: Floats | float, units: tuple[float, ...]) -> bool:
-    ratio = (values / used).dropna().to_numpy()
-    return any((np.abs(ratio * unit - 1) < 0.025).all() for unit in units)
-
-
-def _size(name: str, values: pd.Series, area: Floats, table: str) -> str | None:
-    """Compare a column that looks like a plot's radius or area with the m² in use."""
-    key = name_key(name)
-    if not _SIZE.search(key) or _NOT_THE_PLOT.search(key):
-        return None
-    radius = bool(re.search("rad|rayon|säde|^r(_m)?$", key))
-    unit = unit_in_name(name, "length" if radius else "area")
-    middle = values.median() * (factor(unit, "m" if radius else "m2") if unit else 1)
-    if not ((1 < middle < 200) if radius else (10 < middle <= 1e4 or (not unit and middle < 1))):
-        return None
-    sides = np.sqrt(area / np.pi), np.sqrt(area), np.sqrt(area) / 2
-    if not radius and _agrees(values, area, (1, 1e4, FOOT**2, ACRE * 1e4)):
-        return None
-    if any(_agrees(values, side, (1, FOOT, 0.01)) for side in sides):
-        return None
-    what = "radius" if radius else "area"
-    remedy = f'set {what} = "{name}" under [plots]'
-    if table == "trees":
-        remedy = f"give it as {what} under [plots], or as circles under [trees]"
-    return (
-        f"{name!r} looks like the plots' own {what} ({values.min():g} to {values.max():g}), but "
-        f"the trees count on {np.median(area):,.0f} m². If it is right, {remedy}."
-    )
-
-
-def _repeats(trees: TreeTable, rows: pd.DataFrame, place: pd.Series) -> str | None:
-    """Tree numbers that come twice betray a second visit, whatever its column is called."""
-    unused = list(trees.columns.unused())
-    if (name := usual_name(unused, TREE_NAMES)) is None:
-        return None
-    parts = [n for n in rows if SUBPLOT.fullmatch(name_key(n)) or _STEM.fullmatch(name_key(n))]
-    keys = rows[[name, *parts]].assign(**{" place": place})
-    twice = keys.duplicated(keep=False) & rows[name].notna()
-    if twice.groupby(place).mean().max() < 0.5 or rows[twice].duplicated().sum() * 2 >= twice.sum():
-        return None
-    apart = [
-        repr(other)
-        for other in unused
-        if rows[other].groupby(place).nunique().max() <= 4
-        and not keys.assign(**{" other": rows[other]})[twice].duplicated().any()
-    ]
-    return (
-        f"the tree numbers in {name!r} repeat within plots on {counted(int(twice.sum()), 'row')}"
-        f"{f', which differ in {listing(apart)}' if apart else ''}. If these are several visits, "
-        "they are added up: under [trees], name year, or choose one visit with only."
-    )
-
-
-def _check_plots(project: Project, plots: Plots, trees: TreeTable) -> None:
-    settings, notes = trees.columns.settings, trees.columns.notes
-    if trees.supplied is not None or settings.circles:
-        return
-    skipped = {name_key(name) for name in (*project.plots.ignore, plots.size_column or "")}
-    for name in (name for name in plots.frame if name != "geometry"):
-        if name_key(name) in skipped or (values := _numbers(plots.frame, name)) is None:
-            continue
-        text = None if settings.baf else _size(name, values, plots.area, "plots")
-        if name_key(name) == "baf":
-            text = _factor(trees, name, values, plots.area)
-        if text:
-            message = f"{project.plots.path.name}: {text} {_IGNORE.format('plots')}"
-            notes.append(Note("overlooked-column", message, warning=True))
+def _dead(cells: pd.Series) -> bool:
+    """Whether some cells, and not all, say in words that a tree is dead."""
+    found = cells.unique()[:1000]
+    return 0 < sum(bool(DEAD.fullmatch(cell.casefold())) for cell in found) < len(found)
 
 
 def _check_filtered_visits(plots: Plots, trees: TreeTable) -> None:
     """A plot that was measured in another year than the chosen one is no empty plot."""
-    for name in (name for name in trees.columns.settings.only if VISIT.search(name_key(name))):
-        if len(lost := np.setdiff1d(trees.plot, trees.plot[trees.counts])):
+    columns = trees.columns
+    lost = np.setdiff1d(trees.plot, trees.plot[trees.counts])
+    if not columns.settings.only or plots.excluded[lost].all():
+        return
+    names = [columns.use(name) for name in columns.settings.only]
+    seen = _behaviour(trees, names, columns.once(np.ones(len(trees.plot), bool)))
+    for name in seen.table:
+        if seen.codes[name].any() and (seen.split(name) or seen.varies(name).mean() < 0.1):
+            left_out = plots.excluded | np.isin(range(len(plots)), lost)
+            remedy = setting("exclude", plots.ids[left_out], "plots")
             text = (
                 f"choosing by {name!r} leaves {counted(len(lost), 'plot')} without trees, which "
-                f"count as empty: {listing(plots.ids[lost])}. If they had no such visit, list them "
-                "in exclude under [plots], or name the column as year under [trees]."
+                f"count as empty. If they had no such visit, set {remedy}."
             )
-            if not plots.excluded[lost].all():
-                trees.columns.note("filtered-visits", text, warning=True)
+            columns.note("filtered-visits", text, warning=True)

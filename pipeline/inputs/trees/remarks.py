@@ -8,14 +8,20 @@ import pandas as pd
 
 from standwise.common.notes import Note
 from standwise.common.wording import counted, listing
-from standwise.estimation.arrays import Bools, Floats, sum_by
+from standwise.estimation.arrays import Bools, Floats, Ints, sum_by
 from standwise.estimation.errors import EstimationError
+from standwise.estimation.field import plot_values
 from standwise.estimation.field.functions import ROUGH_VOLUME
-from standwise.estimation.field.plausibility import IMPLAUSIBLE, amount_doubts, size_doubts
+from standwise.estimation.field.plausibility import (
+    IMPLAUSIBLE,
+    amount_doubts,
+    size_doubts,
+    usual_height,
+)
+from standwise.estimation.field.stocking import STOCK, stock_doubt
 
 from ...project.settings import Project
 from ...readers.layout import name_key
-from ...readers.tables import list_rows
 from ..plot_columns import responses
 from ..plots import Plots
 from .columns import WHOLE_BIOMASS, WHOLE_VOLUME
@@ -29,11 +35,12 @@ def check_values(project: Project, plots: Plots, table: TreeTable, trees: pd.Dat
     columns, amounts = table.columns, table.amounts
     counts = (trees["per_hectare"] > 0).to_numpy() & ~plots.excluded[table.plot]
     measured = table.sizes.reindex(columns=["dbh", "height"])
-    measured = measured.join(trees[["plot", "per_hectare"]])[counts]
+    visits = pd.Series(table.visit).groupby(table.plot).transform("nunique")
+    measured = measured.assign(plot=table.plot, per_hectare=trees["per_hectare"] / visits)[counts]
     doubts = list(size_doubts(measured, plots.ids))
     for name, source in amounts.sums.items():
         values = trees[name].where(counts)
-        attributes = [project.attributes[a] for a, own in responses(project).items() if own == name]
+        attributes = [project.attributes[a] for a, r in responses(project).items() if r == name]
         if any(attribute.nonnegative for attribute in attributes):
             _refuse_negative(table, name, values)
         if name in amounts.listed:
@@ -59,6 +66,35 @@ def check_values(project: Project, plots: Plots, table: TreeTable, trees: pd.Dat
     columns.notes.extend(replace(note, message=f"{file}: {note.message}") for note in doubts)
 
 
+def leaves_little_out(table: TreeTable) -> bool:
+    """Whether the trees that count are most of the list, and not just its largest."""
+    stock = _stock(table.sizes.assign(per_hectare=1.0))
+    return (
+        bool(stock[table.counts].sum() > 0.6 * stock.sum()) and table.columns.settings.min_dbh < 20
+    )
+
+
+def check_stock(plots: Plots, table: TreeTable, trees: pd.DataFrame, visit: Ints) -> None:
+    """Judge the basal area of all visits by their trees' heights, or else by their diameters."""
+    if "dbh" not in trees:
+        return
+    weights = np.where(plots.excluded[table.plot], 0, trees["per_hectare"])
+    sizes = trees.reindex(columns=["dbh", "height"])
+    measured, guessed = (
+        plot_values(known, visit, visit.max() + 1, weights)
+        for known in (sizes, sizes.assign(height=usual_height(sizes["dbh"].to_numpy())))
+    )
+    height = measured["lorey_height"].fillna(guessed["lorey_height"]).to_numpy()
+    stock = measured["basal_area"].to_numpy()
+    if finding := stock_doubt(stock, height, "area", complete=leaves_little_out(table)):
+        text = (
+            f"the basal area is {finding} for trees of this size. Unless the forest is truly so, "
+            "check the plots' size, the unit of the diameters, and whether trees have weights or "
+            "are listed twice."
+        )
+        table.columns.note(STOCK, text, warning=True)
+
+
 def _unit_advice(name: str) -> str:
     return f'Under [trees], value_units = {{ {name} = "..." }} names the unit of all trees.'
 
@@ -71,7 +107,7 @@ def _refuse_negative(table: TreeTable, name: str, values: pd.Series) -> None:
     elif below.any():
         columns.problems.add(
             f"{columns.settings.path}: the function for {name} is negative in "
-            f"{list_rows(table.raw, below)}. Write maximum(..., 0) around it, or set min_dbh."
+            f"{columns.rows(below)}. Write maximum(..., 0) around it, or set min_dbh."
         )
 
 
@@ -132,11 +168,11 @@ def _check_zeros(table: TreeTable, name: str, trees: pd.DataFrame, counts: Bools
         return
     text = (
         f"{counted(int(zero.sum()), 'tree')} with {share:.0%} of the stocking have a {name} of 0"
-        f"{' and no height' if unmeasured else ''} ({list_rows(table.raw, zero)}). If zero stands "
+        f"{' and no height' if unmeasured else ''} ({columns.rows(zero)}). If zero stands "
         f"for not measured, the sums are far too low: compute {name} under [trees.functions]."
     )
     if not declared:
-        text += f' If it is true, set blank_is_zero = ["{name}"] under [trees].'
+        text += f" If it is true, set {columns.adding('blank_is_zero', [name])}."
     if unmeasured and not declared:
         columns.problems.add(f"{columns.settings.path}: {text}")
     else:
@@ -159,16 +195,19 @@ def note_gaps(
         lacking = [need for need in needs if trees[need][gaps].isna().any()]
         text = (
             f"no {' or '.join(lacking)} for {counted(int(gaps.sum()), 'tree')} "
-            f"({list_rows(table.raw, gaps)})"
+            f"({columns.rows(gaps)})"
         )
         lost = usable & values[name].isna().to_numpy() & (stock > 0)
         if lost.any():
             text += (
                 f", so {name} is missing on {counted(int(lost.sum()), 'plot')}: "
                 f"{listing(plots.ids[lost])}. {_bias(stock, usable, lost)} Fill the gaps"
-                f"{', or leave out saplings with min_dbh' if 'dbh' not in lacking else ''}. If a "
-                f'blank means 0, set blank_is_zero = ["{lacking[0]}"] under [trees].'
+                f"{', or leave out saplings with min_dbh' if 'dbh' not in lacking else ''}."
             )
+            # No tree has a height of 0, and one without a diameter has no height either.
+            if blank := [need for need in lacking if need not in ("height", *amounts.functions)]:
+                meaning = "is no tree" if blank == ["dbh"] else "means 0"
+                text += f" If a blank {meaning}, set {columns.adding('blank_is_zero', blank)}."
         else:
             text += f"; {name} is taken over the other trees or visits."
         columns.note("incomplete-trees", text, gaps, warning=True)
@@ -217,8 +256,8 @@ def note_rough_volume(table: TreeTable) -> None:
     amounts = table.amounts
     used = {need for name in amounts.sums for need in (name, *amounts.needs(name))}
     if any(
-        name in used and {function.text for function in own.values()} == {ROUGH_VOLUME}
-        for name, own in amounts.functions.items()
+        name in used and {function.text for function in by_species.values()} == {ROUGH_VOLUME}
+        for name, by_species in amounts.functions.items()
     ):
         message = (
             f"Tree volumes are a rough guess, {ROUGH_VOLUME}: half of basal area times height. "

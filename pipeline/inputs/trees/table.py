@@ -1,5 +1,6 @@
-"""Reading a tree list: which rows are trees, their sizes, and where they stand."""
+"""Reading a tree list: which rows are trees, what they stand for, and where they stand."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,29 +15,31 @@ from standwise.estimation.field.units import factor
 
 from ...errors import ProjectError
 from ...project.settings import Project
-from ...project.trees import TreeSettings
+from ...project.trees import TreeSettings, several
 from ...readers.ids import bare_label, id_key
-from ...readers.tables import has_column, list_rows, read_table
-from ..plot_columns import unit_in_name, usual_name
+from ...readers.tables import has_column, read_table
+from ..plot_columns import joined_ids, lists_its_plots, read_years, usual_name
 from ..plots import Plots
 from .amounts import Amounts, plan_amounts, sizes_needed
-from .columns import DBH_NAMES, HEIGHT_NAMES, SPECIES_NAMES, TREE_NAMES, TreeColumns
+from .columns import DBH_NAMES, HEIGHT_NAMES, TreeColumns
 from .joining import join_plots, plot_keys
-
-_THICKEST, _TALLEST = 1200.0, 130.0
-"""No tree is thicker (cm) or taller (m)."""
+from .sizes import Stems, check_sizes, read_stems
 
 
 @dataclass(frozen=True, eq=False)
 class TreeTable:
-    """The rows of a tree list, checked and in metric units.
+    """The entries of a tree list, checked and in metric units.
 
     Attributes
     ----------
     sizes
         ``species``, and ``dbh`` (cm) and ``height`` (m) where the file has them.
-    plot, year
-        The position of each row's plot, and the year if the list has years.
+    size_columns, girths
+        Which of these sizes each column of the file gives, and whether diameters come from girths.
+    plot, year, visit
+        The position of each row's plot, the year if the list has years, and a code for the two.
+    plot_columns
+        The columns that name the plot.
     counts
         Whether the row is a tree that passes the user's filters.
     stems
@@ -49,9 +52,13 @@ class TreeTable:
 
     columns: TreeColumns
     sizes: pd.DataFrame
+    size_columns: Mapping[str, str]
+    girths: bool
     amounts: Amounts
     plot: Ints
     year: Floats | None
+    visit: Ints
+    plot_columns: list[str]
     counts: Bools
     stems: Floats
     x: Floats
@@ -62,7 +69,7 @@ class TreeTable:
 
     @property
     def raw(self) -> pd.DataFrame:
-        """The rows as read."""
+        """The user's cells for each entry."""
         return self.columns.raw
 
 
@@ -70,8 +77,16 @@ def read_trees(
     project: Project, settings: TreeSettings, plots: Plots, notes: list[Note]
 ) -> TreeTable:
     """Read the tree list and join it to the plots, or raise one error with all its mistakes."""
-    text = (*plot_keys(project, plots), settings.id, settings.species, *settings.only)
-    measured = (settings.dbh, settings.height, settings.x, settings.distance)
+    ids = (name for key in (*plot_keys(project, plots), several(settings.id)) for name in key)
+    text = (*ids, settings.species, *settings.only)
+    diameters = several(settings.dbh or settings.girth)
+    measured = (
+        *diameters,
+        *several(settings.count),
+        settings.height,
+        settings.x,
+        settings.distance,
+    )
     raw = read_table(
         settings.path,
         text=list(filter(None, text)),
@@ -83,73 +98,57 @@ def read_trees(
     )
     if raw.empty:
         raise ProjectError(f"{settings.path} has no rows below its header. Name the tree list.")
-    columns = TreeColumns(raw, settings, notes)
-    plot = join_plots(project, plots, columns)
-    year = _years(project, columns)
-    keys = set(columns.used)
-    sizes, names = _sizes(columns, sizes_needed(project, settings))
-    sortings = (own.column for attribute in project.attributes.values() for own in attribute.by)
-    columns.used.update([columns.own(name) for name in sortings if has_column(raw, name)])
-    amounts = plan_amounts(project, plots, columns, sizes)
-    place = plot if year is None else pd.factorize(plot * 1e4 + year, use_na_sentinel=False)[0]
-    counts = _trees(columns, keys, sizes.join(amounts.listed), place)
+    stems = read_stems(
+        TreeColumns(raw, np.arange(len(raw)), settings, notes), sizes_needed(project, settings)
+    )
+    columns, sizes = stems.columns, stems.sizes
+    plot, keys = join_plots(project, plots, columns)
+    year, dated_by = _years(project, columns)
+    sortings = (by.column for attribute in project.attributes.values() for by in attribute.by)
+    named = [*sortings]
+    if lists_its_plots(project):
+        of_plots = (getattr(project.plots, key) for key in ("x", "y", "cluster", "stratum"))
+        named += filter(None, (*of_plots, plots.size_column))
+    columns.used.update([columns.use(name) for name in named if has_column(raw, name)])
+    amounts = plan_amounts(project, plots, stems)
+    visit = plot if year is None else pd.factorize(plot * 1e4 + year, use_na_sentinel=False)[0]
+    counts = _trees(stems, {*keys, *dated_by}, sizes.join(amounts.listed), visit)
     counts = _select(columns, counts)
-    _check_identity(columns, place, counts & (plot >= 0))
-    counts = _by_size(columns, sizes, names, counts)
+    _check_identity(columns, visit, columns.once(counts & (plot >= 0)))
+    counts = check_sizes(stems, counts)
 
-    stems = _factor(columns, settings.count, counts)
-    if stems is not None:
-        counts = counts & (stems != 0)
+    count = (
+        _factor(columns, settings.count, counts) if isinstance(settings.count, str) else stems.count
+    )
+    count = np.ones(len(plot)) if count is None else count
+    counts = counts & (count != 0)
     supplied = _factor(columns, settings.per_hectare or settings.per_acre, counts)
     edge_factor = _factor(columns, settings.edge_factor, counts)
     x, y, distance = _positions(columns, plots, plot)
     columns.problems.stop_if_any()
-    stems = np.ones(len(raw)) if stems is None else stems
+    size_columns = {name: size for name, (size, _, _) in stems.sources.items()}
     return TreeTable(
-        columns, sizes, amounts, plot, year, counts, stems, x, y, distance, supplied, edge_factor
-    )
+        columns, sizes, size_columns, stems.girths, amounts, plot, year, visit, keys, counts, count,
+        x, y, distance, supplied, edge_factor,
+    )  # fmt: skip
 
 
-def _years(project: Project, columns: TreeColumns) -> Floats | None:
+def _years(project: Project, columns: TreeColumns) -> tuple[Floats | None, list[str]]:
+    """Each entry's year, and its column, if the list has one."""
     name = columns.settings.year
     if not name and project.plots.year and has_column(columns.raw, project.plots.year):
         name = project.plots.year
     if not name:
-        return None
-    year = columns.numbers(name)
-    remedy = "Give every row its year, with four digits."
+        return None, []
+    year = read_years(columns.file, columns.use(name), columns.settings.path)[columns.row]
+    remedy = "Give every row its year, with four digits, or its date."
     columns.refuse(~((year > 1800) & (year < 2300)), name, "is no year", remedy)
-    return year
+    return year, [columns.use(name)]
 
 
-def _sizes(columns: TreeColumns, needed: set[str]) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The species, diameters and heights, and the columns that they come from."""
-    raw, settings = columns.raw, columns.settings
-    sizes, names = pd.DataFrame({"species": None}, index=raw.index), {}
-    if name := settings.species or usual_name(raw, SPECIES_NAMES):
-        typed = columns.labels(name)
-        # Spruce, spruce and SPRUCE are one species, under its commonest spelling.
-        spellings = typed.value_counts().index
-        first = {bare_label(text): text for text in spellings[::-1]}
-        sizes["species"] = typed.map({text: first[bare_label(text)] for text in spellings})
-    for key, usual, metric in (("dbh", DBH_NAMES, "cm"), ("height", HEIGHT_NAMES, "m")):
-        name = getattr(settings, key) or usual_name(raw, [key, f"{key}_{metric}"])
-        guessed = name is None and key in needed
-        if (name := usual_name(raw, usual) if guessed else name) is None:
-            continue
-        unit = getattr(settings, f"{key}_unit")
-        if f"{key}_unit" not in settings.model_fields_set:
-            unit = unit_in_name(name, "length") or unit
-        if guessed or unit != getattr(settings, f"{key}_unit"):
-            columns.note("assumed-column", f"{name!r} was taken as {key}, in {unit}.")
-        sizes[key], names[key] = columns.numbers(name) * factor(unit, metric), name
-    if settings.selects_by_diameter and "dbh" not in sizes:
-        sizes["dbh"] = columns.numbers("dbh")
-    return sizes, names
-
-
-def _trees(columns: TreeColumns, keys: set[str], values: pd.DataFrame, place: Ints) -> Bools:
+def _trees(stems: Stems, keys: set[str], values: pd.DataFrame, place: Ints) -> Bools:
     """Tell trees from the rows by which crews mark an empty plot."""
+    columns = stems.columns
     raw, settings, measures = columns.raw, columns.settings, values.drop(columns="species")
     others = raw.drop(columns=list(keys))
     bare: Bools = others.isna().all(axis=1).to_numpy() & (others.shape[1] > 0)
@@ -163,15 +162,18 @@ def _trees(columns: TreeColumns, keys: set[str], values: pd.DataFrame, place: In
     species = values["species"].isin(values["species"][~empty].dropna()).to_numpy()
     alone = pd.Series(~bare).groupby(place).transform("sum").to_numpy() == 1
     marker = empty & alone & ((measures == 0).any(axis=1).to_numpy() | ~species)
-    for name in filter(None, (settings.count, settings.per_hectare, settings.per_acre)):
-        stems = columns.numbers(name)
-        marker = (marker & (thin | ~(stems > 0))) | (empty & (stems == 0))
+    for weight in (settings.count, settings.per_hectare, settings.per_acre):
+        if isinstance(weight, str):
+            count = columns.numbers(weight)
+            marker = (marker & (thin | ~(count > 0))) | (empty & (count == 0))
+    if stems.count is not None:
+        bare = bare | (stems.count == 0)
     if settings.edge_factor:
         marker |= empty & (columns.numbers(settings.edge_factor) == 0)
     # A seedling has a height, and no diameter at breast height.
     marker |= thin & sizes["height"].between(0, BREAST_HEIGHT, inclusive="right").to_numpy()
     if (marker := marker & ~bare).any():
-        text = f"{list_rows(raw, marker)} without a measured stem, taken to mean no tree."
+        text = f"{columns.rows(marker)} without a measured stem, taken to mean no tree."
         columns.note("zero-diameters", text, marker)
     return np.asarray(~bare & ~marker)
 
@@ -208,84 +210,48 @@ def _select(columns: TreeColumns, counts: Bools) -> Bools:
 def _check_identity(columns: TreeColumns, place: Ints, counts: Bools) -> None:
     """Catch trees that would count twice."""
     raw, settings = columns.raw, columns.settings
-    if settings.id:
-        keys = pd.DataFrame({"place": place, "tree": columns.labels(settings.id)})[counts]
+    if names := several(settings.id):
+        ids = joined_ids([columns.labels(name) for name in names])
+        keys = pd.DataFrame({"place": place, "tree": ids})[counts]
         twice = (keys.duplicated(keep=False) & keys["tree"].notna()).reindex(
             raw.index, fill_value=False
         )
         remedy = "Keep one row for each tree, and give each stem of a fork a number of its own."
-        columns.refuse(twice.to_numpy(), settings.id, "repeats on a plot", remedy)
-    elif (copies := raw.duplicated().to_numpy() & counts).any():
-        text = f"{list_rows(raw, copies)} equal an earlier row, and count as further trees."
+        columns.refuse(twice.to_numpy(), names[-1], "repeats on a plot", remedy)
+    elif (copies := columns.file.duplicated().to_numpy()[columns.row] & counts).any():
+        text = f"{columns.rows(copies)} equal an earlier row, and count as further trees."
         # Equal rows are common where trees have no numbers, but not pairs of every row.
         same = pd.Series(pd.util.hash_pandas_object(raw, index=False).to_numpy())
         pairs = same.groupby(place).transform("nunique") >= 5
         pairs &= (same.groupby(same).transform("size") == 2).groupby(place).transform("mean") > 0.8
-        mapped = bool(settings.x or settings.azimuth or usual_name(raw, TREE_NAMES))
+        rest = counts & ~copies
+        numbered = any(_numbers_trees(raw[name][rest], place[rest]) for name in columns.unused())
+        mapped = bool(settings.x or settings.azimuth or numbered)
         columns.note("repeated-trees", text, copies, warning=mapped or bool(pairs.any()))
 
 
-def _by_size(
-    columns: TreeColumns, sizes: pd.DataFrame, names: dict[str, str], counts: Bools
-) -> Bools:
-    """Refuse impossible sizes, take 0 as not measured, and leave out thin trees."""
-    settings = columns.settings
-    if "height" in sizes:
-        height = sizes["height"].to_numpy()
-        remedy = f'Correct it, or set height_unit under [trees]; it is "{settings.height_unit}".'
-        wrong = counts & ((height < 0) | (height > _TALLEST))
-        columns.refuse(wrong, names["height"], "is no height in metres", remedy)
-        if (zeros := counts & (height == 0)).any():
-            text = f"{counted(int(zeros.sum()), 'height')} of 0 taken as unmeasured."
-            columns.note("zero-heights", text, zeros)
-        sizes["height"] = np.where(height > 0, height, np.nan)
-    if "dbh" not in sizes:
-        return counts
-    dbh, name = sizes["dbh"].to_numpy(), names.get("dbh")
-    remedy = f'Correct it, or set dbh_unit under [trees]; it is "{settings.dbh_unit}".'
-    wrong = (dbh < 0) | (dbh > _THICKEST)
-    if (known := dbh[counts & (dbh > 0)]).size and not 1.5 <= np.median(known) <= 130:
-        wrong |= (dbh > 130) | ((dbh > 0) & (dbh < 1.5))
-    columns.refuse(counts & wrong, name, "is no likely diameter", remedy)
-    if columns.blank_is_zero("dbh", name or ""):
-        counts = counts & (dbh > 0)
-    sizes["dbh"] = dbh = np.where(dbh > 0, dbh, np.nan)
-    if (
-        "height" in sizes
-        and (low := counts & (dbh >= 10) & (sizes["height"] <= BREAST_HEIGHT)).any()
-    ):
-        text = (
-            f"trees of 10 cm or more do not reach breast height in {list_rows(columns.raw, low)}. "
-            "If such a height stands for not measured, leave the cell empty."
-        )
-        columns.note("odd-heights", text, low, warning=bool(low.sum() > 0.01 * counts.sum()))
-    if settings.selects_by_diameter:
-        remedy = (
-            "The diameter decides how a tree counts, so fill it in. If these are no trees, set "
-            'blank_is_zero = ["dbh"] under [trees].'
-        )
-        columns.refuse(counts & np.isnan(dbh), name, "has no diameter", remedy)
-    thin = counts & (dbh < settings.min_dbh - 1e-9)
-    if thin.any():
-        text = (
-            f"{counted(int(thin.sum()), 'tree')} below min_dbh, {settings.min_dbh:g} cm, left out."
-        )
-        columns.note("thin-trees", text, thin, warning=bool(thin.sum() > 0.95 * counts.sum()))
-    return np.asarray(counts & ~thin)
+def _numbers_trees(cells: pd.Series, place: Ints) -> bool:
+    """Whether a column counts up on each plot, or has a text of its own for each tree."""
+    trees = pd.DataFrame({"place": place, "cell": cells.to_numpy()})
+    if len(trees) < 2 * trees["place"].nunique() or trees.duplicated().any():
+        return False
+    if cells.dtype.kind not in "iuf":
+        return True
+    return bool(trees.sort_values("cell").groupby("place")["cell"].diff().median() == 1)
 
 
 def _factor(columns: TreeColumns, name: str | None, counts: Bools) -> Floats | None:
     if name is None:
         return None
     values = columns.numbers(name, name)
-    remedy = f'Fill it in; 0 leaves a tree out, as does blank_is_zero = ["{name}"] under [trees].'
+    remedy = f"Fill it in; 0 leaves a tree out, as does {columns.adding('blank_is_zero', [name])}."
     columns.refuse(counts & ~(values >= 0), name, "is empty or negative", remedy)
     # A tally sheet has empty classes, and an edge factor is 0 outside the forest.
     if (
         name not in (columns.settings.count, columns.settings.edge_factor)
         and (zero := counts & (values == 0)).any()
     ):
-        text = f"{name!r} is 0 in {list_rows(columns.raw, zero)}, so these trees do not count."
+        text = f"{name!r} is 0 in {columns.rows(zero)}, so these trees do not count."
         many = zero.sum() > 0.1 * counts.sum() and not columns.blank_is_zero(name)
         columns.note("zero-factors", text, zero, warning=bool(many))
     return values

@@ -14,7 +14,7 @@ from standwise.estimation.field import align_years, plot_values, top_height
 from ...errors import ProjectError
 from ...project.settings import Project
 from ...readers.ids import labels
-from ...readers.tables import find_column, list_rows
+from ...readers.tables import find_column
 from ..plots import Plots
 from .table import TreeTable
 
@@ -119,6 +119,6 @@ def _visits(project: Project, plots: Plots, table: TreeTable) -> tuple[pd.DataFr
     if (visit < 0).any():
         raise ProjectError(
             f"{settings.path}: {project.plots.path.name} has no visit to the plot in the year of "
-            f"{list_rows(table.raw, visit < 0)}. Give each visit a row there, or correct the year."
+            f"{table.columns.rows(visit < 0)}. Give each visit a row there, or correct the year."
         )
     return visits, visit

@@ -13,9 +13,9 @@ from standwise.estimation.field.units import ACRE, Unit
 
 from ...errors import ProjectError
 from ...project.settings import Project
+from ...project.spelling import setting
 from ...project.trees import TreeSettings
 from ...readers.layout import name_key
-from ...readers.tables import list_rows
 from ..mask import Mask
 from ..plots import Plots
 from .columns import PER_ACRE
@@ -32,8 +32,10 @@ def inclusion_radius(project: Project, plots: Plots, trees: TreeTable) -> Floats
     """
     settings = trees.columns.settings
     if settings.baf:
-        if settings.dbh_unit == "in" and settings.baf >= 5 and settings.baf % 1 == 0:
-            text = f'baf is taken as m²/ha. In ft²/acre, write baf = "{settings.baf:g} ft2/ac".'
+        imperial = _per_acre(project) or trees.columns.units.get("dbh") == "in"
+        if imperial and settings.baf >= 5 and settings.baf % 1 == 0:
+            remedy = setting("baf", f"{settings.baf:g} ft2/ac")
+            text = f"baf is taken as m²/ha. If it is in ft²/acre, set {remedy}."
             trees.columns.note("factor-unit", text, warning=True)
         return AngleCount(settings.baf).radius(trees.sizes["dbh"])
     if settings.circles:
@@ -51,7 +53,7 @@ def inclusion_radius(project: Project, plots: Plots, trees: TreeTable) -> Floats
     return radius
 
 
-def design_weights(project: Project, trees: TreeTable, radius: Floats) -> Floats:
+def design_weights(project: Project, plots: Plots, trees: TreeTable, radius: Floats) -> Floats:
     """The trees per hectare that one stem of each row stands for, away from the edge; or 0."""
     columns, settings = trees.columns, trees.columns.settings
     if trees.supplied is None:
@@ -63,16 +65,25 @@ def design_weights(project: Project, trees: TreeTable, radius: Floats) -> Floats
     by_acre = settings.per_acre is not None
     if name := settings.per_hectare:
         named = bool(PER_ACRE.search(name_key(name)))
-        asked = any(Unit.of(a.unit).per == ACRE for a in project.attributes.values())
-        if by_acre := asked and (named or settings.dbh_unit == "in"):
+        if by_acre := _per_acre(project) and (named or columns.units.get("dbh") == "in"):
             columns.note("factor-unit", f"{name!r} is taken as trees per acre, like the results.")
         elif named:
             text = (
                 f"{name!r} looks like trees per acre. If it is, the results are per acre too. "
-                "Name it as per_acre under [trees], not as per_hectare."
+                f"Set {setting('per_acre', name)} in place of per_hectare."
+            )
+            columns.note("factor-unit", text, warning=True)
+        elif plots.sized and plots.area.max() < 5000 and (trees.supplied == 1).mean() > 0.02:
+            text = (
+                f"{name!r} is 1 for some trees, as if the plots had a hectare each. If it gives "
+                f"the trees per plot, set {setting('count', name)} in place of per_hectare."
             )
             columns.note("factor-unit", text, warning=True)
     return np.where(trees.counts, trees.supplied / (ACRE if by_acre else 1), 0.0)
+
+
+def _per_acre(project: Project) -> bool:
+    return any(Unit.of(a.unit).per == ACRE for a in project.attributes.values())
 
 
 def tree_weights(
@@ -116,7 +127,7 @@ def _dropped_beyond(
     if beyond.any():
         found = (
             f"{beyond.sum():,} of {counted(known.sum(), 'tree')} stand beyond their plot, by up to "
-            f"{excess[beyond].max():,.1f} m ({list_rows(trees.raw, beyond)})"
+            f"{excess[beyond].max():,.1f} m ({trees.columns.rows(beyond)})"
         )
         if settings.beyond is None and beyond.sum() > max(_MANY * known.sum(), 2):
             raise ProjectError(

@@ -30,7 +30,7 @@ def load(tmp_path):
 
 
 def codes(field):
-    return {note.code: note.warning for note in field.notes}
+    return {note.code: note.warning for note in field.notes if note.code != "unused-columns"}
 
 
 def test_fixed_radius_by_hand(load):
