@@ -19,9 +19,9 @@ from ...errors import Problems, ProjectError
 from ...files import replacing
 from ...inputs.bands import band_names
 from ...inputs.plot_columns import ID_NAMES
-from ...inputs.trees.columns import DBH_NAMES, SPECIES_NAMES
 from ...population.survey import SIMILAR_AREA
 from ...project.settings import GridSettings
+from ...readers.layout import name_key
 from ...readers.tables import is_vector, read_table
 from ...readers.vector_files import read_layer
 from ...readers.vectors import split_geometry
@@ -29,10 +29,11 @@ from ..check import check_project
 from ..plots import compute_plots
 from . import fields
 from .finding import Found, Source, choose, layer_in, survey, survey_delivery
-from .names import CLUSTER_NAMES, STAND_NAMES
+from .names import CLUSTER_NAMES, STAND_NAMES, describe
 from .page import Page
 from .table import Given, Table
-from .tree_list import own_design, reach, write_trees
+from .tree_layout import TreeLayout
+from .tree_list import write_trees
 
 _MOST_ATTRIBUTES = 100
 _CELLS = (10, 40)
@@ -241,7 +242,7 @@ def _write(
     problems.stop_if_any()
     with problems.gather():  # a tree list that is in doubt or unreadable may not be needed
         if listed := choose(found, "trees", option="trees"):
-            trees, _ = _read(listed, "Point", ID_NAMES)
+            trees = TreeLayout(_read(listed, "Point", ID_NAMES)[0], plots)
     hints = {stands.source.path: outlines, plots.source.path: centres}
     delivery, crs = _open(places, crs, hints, page)
 
@@ -259,32 +260,38 @@ def _write(
         problems.stop_if_any()
         used, spare = spare[:_MOST_ATTRIBUTES], spare[_MOST_ATTRIBUTES:]
     by = []
-    if trees is not None and used:
+    # Heights or ages alone are no reason to leave the trees aside.
+    stocked = any(describe(name, plots.numbers(name)).kind == "density" for name in used)
+    sized = trees is not None and (area is not None or not trees.needs_size)
+    if trees is not None and used and (stocked or plots.given.attributes or not sized):
         with page.unused():
-            write_trees(page, trees, plots, masked=bool(mask))
+            write_trees(page, trees, masked=bool(mask))
         page.found.append(
-            f"Not in use  {page.relative(trees.source.path)}, as the plots have values of their "
-            "own: to use it, remove one # from each line of [trees]"
+            f"Not in use  {page.relative(trees.trees.source.path)}, as the plots have values of "
+            "their own: to use it, remove one # from each line of [trees]"
         )
     elif trees is not None:
-        used, more = write_trees(page, trees, plots, masked=bool(mask))
-        spare = [*more, *spare]
-        by = [
-            k for k, usual in (("species", SPECIES_NAMES), ("dbh", DBH_NAMES)) if trees.usual(usual)
-        ]
-        if area is None and not own_design(trees):
+        offered, more = write_trees(page, trees, masked=bool(mask))
+        taken = {name_key(name) for name in (*used, *spare)}
+        used = [*offered, *(name for name in used if name_key(name) not in offered)]
+        spare = [*(name for name in more if name not in taken), *spare]
+        by = ["species"] * bool(trees.species) + ["dbh"] * trees.has_diameters
+        if not sized:
             raise ProjectError(
-                f"The plots' values must come from the trees in {trees.source}, which takes the "
-                "plots' size. Give it with --radius. For concentric circles or angle counts give "
-                "any radius, and then set circles or baf under [trees]."
+                f"The plots' values must come from the trees in {trees.trees.source}, which takes "
+                "the plots' size. Give it with --radius. For concentric circles or angle counts "
+                "give any radius, and then set circles or baf under [trees]."
             )
+    elif not (stocked or plots.given.attributes):
+        stocks = [n for n in spare if describe(n, plots.numbers(n)).kind == "density"][:1]
+        used, spare = [*stocks, *used], [name for name in spare if name not in stocks]
     if not used:
         raise ProjectError(
             f"{plots.source} has no column of numbers to estimate, such as volume. Add one, or "
             "name a tree list with --trees."
         )
     located = plots.spatial or plots.coordinates is not None
-    fields.write_attributes(page, used, spare, bands, located=located, by=by)
+    fields.write_attributes(page, used, spare, bands, located=located, plots=plots, by=by)
 
 
 def _write_heading(page: Page) -> None:
@@ -296,16 +303,18 @@ def _write_field_only(
     page: Page, found: Found, folder: Path, radius: float | None, given: Given
 ) -> None:
     """Write what ``standwise plots`` needs, for which the tree list alone may do."""
-    trees, _ = _read(_require(found, "trees", option="trees", folder=folder), "Point", ID_NAMES)
+    listed = _require(found, "trees", option="trees", folder=folder)
     _write_heading(page)
-    plots = None
     if source := choose(found, "plots", "positions", option="plots"):
         plots, _ = _read(source, "Point", (*ID_NAMES, *CLUSTER_NAMES), given)
+        trees = TreeLayout(_read(listed, "Point", ID_NAMES)[0], plots)
         fields.write_plots(page, plots, None, trees, radius)
     else:
+        trees = TreeLayout(_read(listed, "Point", ID_NAMES, Given(given.id))[0], None)
         page.table("plots", comment="those that the trees name; an empty one needs a row there")
-        fields.write_size(page, trees, radius, reach(trees, trees, None, None))
-    offered, more = write_trees(page, trees, plots)
+        if trees.needs_size or radius:
+            fields.write_size(page, trees.trees, radius, trees)
+    offered, more = write_trees(page, trees)
     fields.write_attributes(page, [*offered, *more], [], (), located=None)
 
 

@@ -23,7 +23,8 @@ from ...readers.tables import holds_numbers
 from . import names
 from .page import Page
 from .table import Table
-from .tree_list import own_design, reach, shared_ids
+from .tree_layout import TreeLayout
+from .tree_list import as_columns
 
 
 def stand_id(stands: Table, plots: Table) -> str:
@@ -89,7 +90,7 @@ def plot_id(plots: Table, others: Collection[str | None]) -> str | None:
 
 
 def write_plots(
-    page: Page, plots: Table, stands: Table | None, trees: Table | None, radius: float | None
+    page: Page, plots: Table, stands: Table | None, trees: TreeLayout | None, radius: float | None
 ) -> tuple[set[str], float | None]:
     """Write ``[plots]``. Give the columns that it uses, and the plots' area as `write_size` does.
 
@@ -100,13 +101,15 @@ def write_plots(
     key = stand_id(stands, plots) if stands else ""
     stand = plots.usual([name_key(key), *names.STAND_NAMES]) if stands else None
     cluster = plots.usual(names.CLUSTER_NAMES)
-    name, of_trees = shared_ids(plots, trees) if trees else (None, None)
-    name = plots.given.id or name
-    if name and of_trees and name_key(name) != name_key(of_trees):
-        page.guesses.append(f"The trees' {of_trees} is taken to mean the plots' {name}.")
+    ids, of_trees = trees.ids if trees else ((), ())
+    if ids and [*map(name_key, ids)] != [*map(name_key, of_trees)]:
+        page.guesses.append(f"The trees' {of_trees[-1]} is taken to mean the plots' {ids[-1]}.")
+    name = ids[-1] if ids else plots.given.id
     # Trees that fit no column for sure are not joined to one that merely looks like an id.
     unsure = trees is not None and name is None and not plots.usual(ID_NAMES[:-1])
     name = name or plot_id(plots, (x, y, stand, cluster))
+    if len(ids) < 2 and name and (group := stand or cluster) and not plots.unique(name):
+        ids = () if plots.frame.duplicated([group, name]).any() else (group, name)
     if stands and (
         stand == name
         or key not in stands.frame
@@ -118,7 +121,9 @@ def write_plots(
             f"{plots.source} has no coordinates under a usual name, and no column of stands. "
             f"Name them with --x and --y. Its columns are {listing(plots.frame.columns)}."
         )
-    page.key("id", name, "the ids that the tree list uses" * unsure, used=not unsure)
+    page.key(
+        "id", as_columns(ids) or name, "the ids that the tree list uses" * unsure, used=not unsure
+    )
     page.key("x", x, "the easting")
     page.key("y", y)
     if plots.given.crs:
@@ -127,10 +132,9 @@ def write_plots(
         page.key("crs", "EPSG:4326", "guessed: longitude and latitude on WGS 84")
         page.guesses.append(f"{x} and {y} are taken as degrees on WGS 84.")
 
-    farthest = reach(trees, plots, name, of_trees) if trees and not radius else None
-    by_trees = bool(trees and own_design(trees))
-    needed = stands or not by_trees
-    size, area = write_size(page, plots, radius, farthest) if needed else (None, None)
+    size, area = None, None
+    if stands or trees is None or trees.needs_size:
+        size, area = write_size(page, plots, radius, trees)
     stratum, year = plots.usual(names.STRATUM_NAMES), plots.usual(names.YEAR_NAMES)
     page.key("cluster", cluster)
     page.key("stand", stand, "for plots without coordinates; otherwise the position wins")
@@ -143,12 +147,12 @@ def write_plots(
     )
     found = counted(len(plots.frame), "plot") + (f", clustered by {cluster}" if cluster else "")
     page.found.append(f"Plots       {page.relative(plots.source.path)}: {found}")
-    used = {role for role in (name, x, y, stand, cluster, size, stratum, year) if role}
+    used = {role for role in (*ids, name, x, y, stand, cluster, size, stratum, year) if role}
     return used, area
 
 
 def write_size(
-    page: Page, plots: Table, radius: float | None, farthest: float | None
+    page: Page, plots: Table, radius: float | None, trees: TreeLayout | None
 ) -> tuple[str | None, float | None]:
     """Write the plots' size. Give its column, and their mean m²: NaN if drawn, None if unknown."""
     if plots.drawn:
@@ -157,20 +161,25 @@ def write_size(
     if radius:
         page.key("radius", radius, "in metres")
         return None, math.pi * radius**2
+    scales = trees is not None and trees.needs_size
     areas = (n for n in plots.frame if names.is_area(n) and 10 < plots.numbers(n).median() <= 1e4)
     found = {key: plots.usual(usual) for key, usual in SIZE_NAMES.items()}
     found["area"] = found["area"] or next((n for n in areas if not unit_in_name(n, "area")), None)
     for key, name in found.items():
         if name:
-            unit = unit_in_name(name, "area" if key == "area" else "length")
-            unit = unit or ("m2" if key == "area" else "m")
-            page.key(key, name)
-            page.key(f"{key}_unit", unit)
+            named = unit_in_name(name, "area" if key == "area" else "length")
+            unit = named or ("ft" if trees and trees.imperial else "m") + "2" * (key == "area")
+            if not named and key == "area" and plots.numbers(name).median() < 1:
+                unit = "ac" if trees and trees.imperial else "ha"
+            page.guess(key, name, sure=not scales or name == plots.usual(SIZE_NAMES[key]))
+            page.guess(f"{key}_unit", unit, sure=not scales or bool(named) or unit in ("m", "m2"))
             page.guesses.append(f"{name} is each plot's {key}, in {unit}.")
             sizes = plots.numbers(name) * factor(unit, "m2" if key == "area" else "m")
             return str(name), float((sizes if key == "area" else math.pi * sizes**2).mean())
-    if farthest:
-        page.key("radius", farthest, "guessed: the farthest trees stand this many metres out")
+    if trees and trees.reach:
+        farthest = float(str(trees.reach.value))
+        comment = "the farthest trees stand this many metres out"
+        page.guess("radius", farthest, comment, sure=not (scales and trees.reach.guessed))
         page.guesses.append(
             f"The plots' radius is taken as {farthest:g} m, from the farthest trees."
         )
@@ -194,7 +203,9 @@ def attribute_columns(plots: Table, taken: Collection[str]) -> tuple[list[str], 
         and names.may_be_attribute(name)
         and not _describes_the_plot(plots.numbers(name).dropna(), known=bool(names.recognise(name)))
     ]
-    known = list(plots.given.attributes) or [name for name in free if names.recognise(name)]
+    found = {name: names.describe(name, plots.numbers(name)) for name in free}
+    free.sort(key=lambda name: found[name].rank)
+    known = list(plots.given.attributes) or [name for name in free if found[name].what]
     return known, [name for name in free if name not in known]
 
 
@@ -218,6 +229,7 @@ def write_attributes(
     bands: Collection[str],
     *,
     located: bool | None,
+    plots: Table | None = None,
     by: Collection[str] = (),
 ) -> None:
     """Write a table for each attribute, and a commented one for each `spare` column.
@@ -229,23 +241,25 @@ def write_attributes(
     example = " + ".join(map(_term, predictors[:2])) if bands else "mean_z + I(mean_z**2)"
     shown = []
     for name in [*used, *spare]:
-        known, active = names.recognise(name), name in used
-        comment = f"taken for {known.what}" if known else "a column of the plots"
+        values = plots.numbers(name) if plots and name in plots.frame else None
+        known, active = names.describe(name, values), name in used
+        comment = f"taken for {known.what}" if known.what else "a column of the plots"
         # A name that cannot be a file's is changed, and the formula then says which column it is.
         title = f"{re.sub(r'[^0-9A-Za-z]+', '_', name).strip('_')[:50]}_estimate".lstrip("_")
         title = title if attribute_name_fault(name) else name
         page.table("attributes", title, comment=comment, used=active)
-        page.key("unit", known.unit if known else "", used=active)
-        if known and known.kind == "mean":
-            page.key("kind", "mean", "has no total", used=active)
+        if active:
+            page.guess("unit", known.unit, sure=not known.guessed)
+        else:
+            page.key("unit", known.unit, used=False)
+        if known.kind == "mean":
+            page.key("kind", "mean", 'has no total; "density" if per hectare', used=active)
         else:
             page.key("kind", "density", 'per hectare; "mean" for a diameter or height', used=active)
         if title != name:
             page.key("formula", f"{_term(name)} ~ .", "learnt from all metrics", used=active)
         if active:
-            shown.append(
-                f"{name} ({readable_unit(known.unit) or '?'}, {known.kind})" if known else name
-            )
+            shown.append(f"{name} ({readable_unit(known.unit) or '?'}, {known.kind})")
         if not active or located is None:
             continue
         if by and name == used[0]:
@@ -264,7 +278,7 @@ def write_attributes(
         page.found.append(
             f"Not in use  {listing(spare)}: remove the # before a table to estimate it"
         )
-    page.guesses.append("Units and kinds follow from the names. A density must be per hectare.")
+    page.guesses.append("Units and kinds follow from names and values. Only a density has totals.")
 
 
 def _term(name: str) -> str:

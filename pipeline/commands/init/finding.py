@@ -26,7 +26,7 @@ from standwise.metrics.sources.files import (
 
 from ...errors import Problems, ProjectError
 from ...inputs.plot_columns import ID_NAMES, usual_coordinates, usual_name
-from ...inputs.trees.columns import DBH_NAMES
+from ...inputs.trees.columns import DBH_NAMES, GIRTH_NAMES
 from ...readers.tables import is_vector, read_table
 from ...readers.vector_files import VECTOR_SUFFIXES, list_layers
 from .names import ROLE_WORDS
@@ -230,7 +230,8 @@ def _table_role(file: Path) -> str | None:
     with Problems().gather():
         table = read_table(file)
         plot = usual_name(table.columns, ID_NAMES[:-1])
-        if usual_name(table.columns, DBH_NAMES) and (not plot or table[plot].duplicated().any()):
+        sized = usual_name(table.columns, (*DBH_NAMES, *GIRTH_NAMES))
+        if sized and (not plot or table[plot].duplicated().any()):
             return "trees"
         if plot or usual_coordinates(table.columns):
             return "positions"

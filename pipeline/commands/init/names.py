@@ -1,8 +1,14 @@
 """The names by which files and columns usually go, in the languages of forest inventory."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import pandas as pd
+
+from standwise.estimation.field.units import Unit
+
+from ...inputs.plot_columns import unit_in_name
+from ...inputs.trees.columns import DBH_NAMES, HEIGHT_NAMES
 from ...readers.layout import name_key
 
 ROLE_WORDS = {
@@ -50,28 +56,34 @@ _NO_ATTRIBUTE = re.compile(
 
 @dataclass(frozen=True)
 class Attribute:
-    """What a column's name says of it."""
+    """What a column's name says of it. The lowest `rank` is the first to be mapped."""
 
     what: str
     unit: str
     kind: str
+    rank: int
+    guessed: bool = False
 
 
+_HEIGHT, _DIAMETER = Attribute("a height", "m", "mean", 6), Attribute("a diameter", "cm", "mean", 6)
 _ATTRIBUTES = {
-    r"(vol(ume|umen)?|t?vol|v|vcc|vorrat|stock)": Attribute("volume", "m3/ha", "density"),
-    r"(g|ba|basal|basal_?area|gha|grundfl(ä|ae)che)": Attribute("basal area", "m2/ha", "density"),
-    r"(n|nha|tph|stems?|stem_(density|number|count)|stammzahl)": Attribute(
-        "stems", "1/ha", "density"
+    r"(vol(ume|umen)?|t?vol|v|vcc|vorrat|stock)": Attribute("volume", "m3/ha", "density", 0),
+    r"(agb|biomass[ae]?|carbon)": Attribute("biomass", "t/ha", "density", 1),
+    r"(g|ba|basal|basal_?area|gha|grundfl(ä|ae)che)": Attribute(
+        "basal area", "m2/ha", "density", 2
     ),
-    r"(agb|biomass[ae]?|carbon)": Attribute("biomass", "t/ha", "density"),
-    r"(d[gmq0]?|qmd|dbh|bhd|diameter)": Attribute("a diameter", "cm", "mean"),
-    r"(h[glmo0]?|h_?dom|h100|(lorey|top|dominant)_height|height|lorey)": Attribute(
-        "a height", "m", "mean"
+    r"(n|nha|tp[ah]|stems?|stem_(density|number|count)|stammzahl)": Attribute(
+        "stems", "1/ha", "density", 3
     ),
-    r"(age|alter)": Attribute("an age", "years", "mean"),
+    r"(d[gmq0]?|qmd)": _DIAMETER,
+    r"(h[glmo0]?|h_?dom|h100|lorey)": _HEIGHT,
+    r"(age|alter)": Attribute("an age", "years", "mean", 7),
 }
-_IMPERIAL = re.compile(r"(^|_)(ac|acres?|ft\d?|in|bf|mbf|tpa)(_|$)")
-_WRITTEN_UNIT = re.compile(r"_(dm|mm|cm|m|kg)(_ha)?$")
+_ON_ACRES = {"m3": "ft3", "m2": "ft2", "t": "ton"}
+_MOST_VISITS = 12
+"""Whole numbers up to this are codes or count visits, and are no stock."""
+_LARGEST_SIZES, _STOCK_SPREAD = (100, 600), 0.3
+"""No stand is taller in m, or in dm. Between the two, a stock shows by its relative spread."""
 
 
 def looks_like_id(name: str) -> bool:
@@ -103,12 +115,47 @@ def recognise(name: str) -> Attribute | None:
     """
     key = re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
     key = re.sub(r"^(mean|total|avg)_", "", key)
-    for pattern, attribute in _ATTRIBUTES.items():
-        if re.fullmatch(rf"{pattern}(_.*)?", key) and not looks_like_id(name):
-            # n_trees counts the trees on a plot, and is no density.
-            if attribute.what == "stems" and re.match(r"n_(?!ha|per)", key):
-                return None
-            written = _WRITTEN_UNIT.search(key)
-            unit = written[1] + "/ha" * (attribute.kind == "density") if written else attribute.unit
-            return Attribute(attribute.what, "" if _IMPERIAL.search(key) else unit, attribute.kind)
-    return None
+    words = key.split("_")
+    found = next((a for p, a in _ATTRIBUTES.items() if re.fullmatch(rf"{p}(_.*)?", key)), None)
+    # A volume by diameter class is no diameter, but stem_height is a height.
+    if found is None or not re.search(r"\d|(^|_)(ha|ac)(_|$)", key):
+        for usual, size in ((DBH_NAMES, _DIAMETER), (HEIGHT_NAMES, _HEIGHT)):
+            found = size if any(len(word) > 1 and word in usual for word in words) else found
+    # n_trees counts the trees on a plot, and is no density.
+    if found is None or looks_like_id(name) or re.match(r"n_(?!ha|per|ac|daa)", key):
+        return None
+    return _with_unit(found, name, words)
+
+
+def _with_unit(found: Attribute, name: str, words: list[str]) -> Attribute:
+    """Put in the unit that the name gives, in whole or in part."""
+    usual = Unit.of(found.unit)
+    amount = unit_in_name(name, usual.kind) if usual.kind else None
+    if found.kind == "mean":
+        return replace(found, unit=amount or found.unit)
+    if written := unit_in_name(name, usual.kind, per_area=True):
+        return replace(found, unit=written)
+    if boards := next((word for word in words if word in ("bf", "mbf")), None):
+        return replace(found, unit=f"{boards}/ac", guessed=True)
+    if {"ac", "acre", "acres", "tpa"} & {*words} or (amount and Unit.of(amount).imperial):
+        unit = f"{amount or _ON_ACRES.get(usual.amount, usual.amount)}/ac"
+        return replace(found, unit=unit, guessed=usual.kind != "count")
+    return replace(found, unit=f"{amount or usual.amount}/{'daa' if 'daa' in words else 'ha'}")
+
+
+def describe(name: str, values: pd.Series | None) -> Attribute:
+    """Tell an attribute by its name, or else by its values. What may be a size gets no total."""
+    many = values is not None and values.count() > _MOST_VISITS
+    if values is not None and many and values.dropna().isin(range(_MOST_VISITS + 1)).all():
+        return Attribute("", "", "mean", 8)
+    if found := recognise(name):
+        return found
+    if unit := unit_in_name(name, "length"):
+        return Attribute("", unit, "mean", 6)
+    for kind in ("volume", "mass", "area", "count"):
+        if unit := unit_in_name(name, kind, per_area=True):
+            return Attribute("", unit, "density", 4)
+    if values is None or name_key(name).endswith("_ha"):
+        return Attribute("", "", "density", 4)
+    stock = values.max() > _LARGEST_SIZES[0 if values.std() > _STOCK_SPREAD * values.mean() else 1]
+    return Attribute("", "", "density", 4) if stock else Attribute("", "", "mean", 6)

@@ -1,11 +1,11 @@
 """A project file in the making: keys, comments, and what the user should confirm."""
 
-import json
 import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+from ...project.spelling import as_key, as_toml
 
 Value = str | float | bool | Path | Sequence[str] | Mapping[str, str | Sequence[str]]
 _COMMENT_COLUMN = 34
@@ -19,6 +19,7 @@ class Page:
         self.lines: list[str] = []
         self.found: list[str] = []
         self.guesses: list[str] = []
+        self._guessed: list[str] = []
 
     @property
     def text(self) -> str:
@@ -31,7 +32,8 @@ class Page:
 
     def table(self, *names: str, comment: str = "", used: bool = True) -> None:
         """Begin a table. One that is not `used` is written as a comment."""
-        spelled = ".".join(map(_bare, names))
+        spelled = ".".join(map(as_key, names))
+        self._guessed = []
         self.lines.append("")
         self._add(f"[{spelled}]", comment, used)
 
@@ -39,6 +41,18 @@ class Page:
         """Add a key, unless it has no value."""
         if value is not None:
             self._add(f"{name} = {self.spell(value)}", comment, used)
+
+    def guess(self, name: str, value: Value, comment: str = "", *, sure: bool = False) -> None:
+        """Add a key that scales the results. Unless it is `sure`, its table lists it as guessed."""
+        self.key(name, value, comment)
+        if sure:
+            return
+        if self._guessed:
+            del self.lines[
+                max(i for i, line in enumerate(self.lines) if line.startswith("guessed"))
+            ]
+        self._guessed.append(name)
+        self.key("guessed", self._guessed, "check these keys, and then delete this line")
 
     @contextmanager
     def unused(self) -> Iterator[None]:
@@ -65,26 +79,7 @@ class Page:
 
     def spell(self, value: Value) -> str:
         """Write a value as TOML."""
-        if isinstance(value, Path):
-            return _quote(self.relative(value))
-        if isinstance(value, str):
-            return _quote(value)
-        if isinstance(value, bool):
-            return str(value).lower()
-        if isinstance(value, float | int):
-            return f"{value:.10g}"
-        if isinstance(value, Mapping):
-            pairs = (f"{_bare(key)} = {self.spell(item)}" for key, item in value.items())
-            return f"{{ {', '.join(pairs)} }}"
-        return f"[{', '.join(map(_quote, value))}]"
-
-
-def _bare(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _quote(key)
-
-
-def _quote(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+        return as_toml(self.relative(value) if isinstance(value, Path) else value)
 
 
 def _printable(text: str) -> str:

@@ -50,7 +50,7 @@ def test_attributes_come_from_the_trees_if_the_plots_have_none(forest, tmp_path)
     plots = pd.read_csv(folder / "plots.csv")
     plots[["plot", "x", "y"]].to_csv(folder / "plots.csv", index=False)
     project = initialise(folder)
-    assert list(project.attributes) == ["volume", "stem_density", "basal_area", "qmd"]
+    assert list(project.attributes) == ["volume", "basal_area", "stem_density", "qmd"]
     assert project.attributes["qmd"].kind == "mean"
     assert project.trees.x == "x"  # the mask's edge needs the stems
     project.path.write_text(project.path.read_text("utf-8").replace("# by =", "by ="), "utf-8")

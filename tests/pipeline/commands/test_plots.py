@@ -122,10 +122,10 @@ def test_imperial_inputs_and_results(compute):
         (
             T,
             "",
-            {"plots": PLOTS.assign(a=0.02 * np.pi), "size": 'area = "a"\narea_unit = "ha"'},
-            0.5,
+            {"plots": PLOTS.assign(a=0.005 * np.pi), "size": 'area = "a"\narea_unit = "ha"'},
+            2,
         ),
-        (T, "", {"plots": PLOTS.assign(area_m2=200 * np.pi), "size": ""}, 0.5),
+        (T, "", {"plots": PLOTS.assign(area_m2=50 * np.pi), "size": ""}, 2),
         (T, "", {"plots": PLOTS.assign(radius=10, area_ha=14.5)}, 1),
         (T.assign(n_ha=31.83, n=T["tree"], state="WY", date="2021-06-03"), "", {}, 1),
         (T.assign(status=T["tree"] % 2), 'ignore = "status"', {}, 1),
@@ -211,7 +211,7 @@ MISLEADING = {
     "zeros on a plot": (scaled(T["plot"] == 2, volume=0), "", {}, "volume of 0"),
     "visit by years": (twice("t", 2015, 2020)[[*BARE, "t"]], "", {}, "are visits"),
     "visit by cycle": (twice("CYCLE", 2, 3), "", {}, "are visits"),
-    "visit unnamed": (twice("k", "old", "new"), "", {}, "repeat.*differ in 'k'"),
+    "visit unnamed": (twice("k", "old", "new"), "", {}, "'k' differs.*are visits"),
     "visit lacking": (twice("visit", 1, 2)[:-12], "only = { visit = 2 }", {}, "no such visit"),
     "pasted twice": (pd.concat([T[BARE], T[BARE]]), "", {}, "equal an earlier row"),
     "status code": (T.assign(STATUSCD=1 + T["tree"] % 2), "", {}, "status"),
@@ -335,7 +335,8 @@ def test_a_list_alone_is_drafted_with_its_status_count_and_units(tmp_path):
     trees.assign(radius=10).to_csv(tmp_path / "trees.csv", index=False)
     draft = init_project(tmp_path)
     result = compute_plots(draft.path)
-    assert not draft.errors and not warnings(result)
+    assert not draft.errors and 'guessed dbh_unit = "mm", count = "Anzahl".' in warnings(result)
+    assert [note.code for note in result.notes if note.warning].count("overlooked-column") == 0
     expected = 2 * EACH * T[SAMPLED].groupby("plot")["volume"].sum()
     assert_allclose(result.plots["volume"], expected, rtol=5e-3)
 
