@@ -14,10 +14,12 @@ from ...errors import Problems
 from ...readers.ids import labels
 from ...readers.tables import holds_numbers, numbers
 
-_MOST_ROWS = 50_000
+_MOST_ROWS = 200_000
 """A longer list is judged by some of its plots, since pairs of columns are compared."""
+_GLANCE = 500
+"""The rows by which such a pair is first tried."""
 _MOST_CODES = 12
-"""More values than this are no status, and no visits to one plot."""
+"""More values than this are no status."""
 _LEAST_SHARE = 0.03
 """Codes on a smaller share of the trees move the results by less than their usual error."""
 
@@ -84,7 +86,13 @@ class Behaviour:
         diameters: Iterable[Floats] = [self.dbh]
         if np.isnan(self.dbh).all():
             diameters = (v for n, v in self.values.items() if n != name and _distinct(v) > 20)
-        return any(self._steps(-values, dbh) or self._inverse(values, dbh) for dbh in diameters)
+        # Trees at the forest edge have rare weights of their own.
+        common = np.bincount(self.codes[name])[self.codes[name]] > 0.05 * len(values)
+        readings = [values, np.where(common, values, np.nan)][: 1 + (0.85 < common.mean() < 1)]
+        return any(
+            self._inverse(values, dbh) or any(self._steps(-read, dbh) for read in readings)
+            for dbh in diameters
+        )
 
     def circle_limits(self, name: str) -> dict[float, float]:
         """For a column that rises in steps like a radius or an area: each value's least dbh."""
@@ -152,8 +160,16 @@ class Behaviour:
             sized = np.median(ratio) < 1.3 and values[filled].min() > 0.5 * self.dbh[known].min()
             sampled = measured.mean() < 0.9 and measured[filled].mean() > 0.9
             thinner = (ratio <= 1.02).mean() > 0.95
+            # A height grows with about the root of the diameter, and a stem in step with it.
+            logs = pd.DataFrame({"stem": values[filled], "dbh": self.dbh[filled]}).transform(np.log)
+            in_step = len(logs) >= 5 and logs.cov().iloc[0, 1] > 0.8 * logs["dbh"].var()
             alone = _distinct(values[filled]) > max(2, min(filled.sum() / 3, _MOST_CODES))
-            alone = alone and not sampled and np.median(ratio) > 0.3 and (thinner or measured.any())
+            alone = (
+                alone
+                and not sampled
+                and np.median(ratio) > 0.3
+                and (thinner or in_step or measured.any())
+            )
             follows = any(not (filled & ~earlier).any() for earlier in found.values())
             if sized and (alone or follows or name in akin):
                 found[name] = filled
@@ -203,7 +219,7 @@ class Behaviour:
             for name in self.table
             if self._discrete(name)
             and self.table[name].notna().mean() > 0.9
-            and _distinct(self._sets(name)) > len(self.plot) / _MOST_CODES
+            and np.median(_levels(self.plot, self.codes[name])) >= 3
         ]
 
     def numbers_stems(self, name: str) -> bool:
@@ -219,9 +235,8 @@ class Behaviour:
     def split(self, name: str) -> Split | None:
         """How a column parts plots into visits, subplots or plots of one number, if it does."""
         parted, sets = self.varies(name), self._sets(name)
-        levels = _levels(self.plot, self.codes[name])[self.plot[parted]]
         size = np.bincount(sets)
-        if not parted.any() or np.median(levels) > _MOST_CODES or np.median(size[sets[parted]]) < 3:
+        if not parted.any() or np.median(size[np.unique(sets[parted])]) < 3:
             return None
         if self._describes_trees(name):
             return None
@@ -242,6 +257,10 @@ class Behaviour:
     @staticmethod
     def _starts_again(number: Ints, plot: Ints, sets: Ints) -> bool:
         """Whether numbers come again on most rows of a plot, and not by chance never in one set."""
+        # A few plots rule out most pairs of columns.
+        some = np.flatnonzero(plot <= plot[:_GLANCE].max())[: 4 * _GLANCE]
+        if _unique(_joint(sets[some], number[some])) < 0.6:
+            return False
         tree, within = _joint(plot, number), _joint(sets, number)
         again = (np.bincount(tree)[tree] > 1).mean()
         chance, found = _pairs(tree) * _pairs(sets) / _pairs(plot), _pairs(within)
@@ -302,6 +321,7 @@ class Behaviour:
         ):
             return False
         names_species = not self.species.any() and name not in self.values and len(shares) > 3
+        names_species = names_species and shares.max() < 0.6
         return not (names_species or self._describes_trees(name) or self.numbers_stems(name))
 
 

@@ -220,7 +220,7 @@ class _Judge:
             return other_factor(name, values, settings.baf)
         if not design and (limits := seen.circle_limits(name)):
             radii = [v if max(limits) < 60 else round((v / np.pi) ** 0.5, 2) for v in limits]
-            least = [0, *(round(dbh * 2) / 2 for dbh in list(limits.values())[1:])]
+            least = [0, *(np.floor(dbh * 2) / 2 for dbh in list(limits.values())[1:])]
             circles = [{"min_dbh": dbh, "radius": r} for dbh, r in zip(least, radii, strict=True)]
             return (
                 f"{name!r} rises in steps with the diameter, like the size of concentric circles, "
@@ -290,6 +290,9 @@ class _Judge:
             f"{name!r} looks like a status ({tally}), and all these trees count, dead or alive. "
             f"To count some, write for example {setting('only', only)}."
         )
+        if found.iloc[0] < 0.65 * len(cells) and lists_its_plots(self.project) and "" not in found:
+            plot = setting("plot", [name, *self.trees.plot_columns])
+            text += f" If it parts plots whose numbers start again, set {plot}."
         if name in self.seen.values:
             counts = (self.seen.values[name] > 0).all() and found.index[0] == "1"
             if counts and not settings.count:

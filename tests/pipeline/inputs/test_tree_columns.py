@@ -12,6 +12,7 @@ G = basal_area(T["dbh"])
 DRAW = np.random.default_rng(1).random(len(T))
 RADIUS = np.select([T["dbh"] < 20, T["dbh"] < 35], [5, 7.5], 10)
 WEIGHT = 1e4 / (np.pi * RADIUS**2)
+EDGE = np.where(DRAW < 0.06, 1.1 + 5 * DRAW, 1)
 PLOTS = pd.DataFrame({"plot": range(1, COUNT + 1)})
 FORKS = T.assign(
     c1=(T["dbh"] * (0.6 + DRAW)).round(1).where(DRAW < 0.3),
@@ -45,6 +46,7 @@ FOLLOWED = {
         "per_hectare",
         basal_area(T["dbh"], WEIGHT * (1 + T["plot"] / 50)),
     ),
+    "weights at the edge": (T.assign(c1=WEIGHT * EDGE), {}, "per_hectare", basal_area(T["dbh"], WEIGHT * EDGE)),
     "weights per acre": (T.assign(c1=WEIGHT * 0.404686), {}, "per_acre", basal_area(T["dbh"], WEIGHT)),
     "weights to the plot": (T.assign(c1=WEIGHT / EACH), {}, "count", basal_area(T["dbh"], WEIGHT)),
     "the same, misnamed": (
@@ -74,6 +76,7 @@ FOLLOWED = {
     "visits with weights": (visits(1, 2).assign(c2=EACH), {"keys": {"per_hectare": "c2"}}, "only", G),
     "visits by date": (visits("3.6.2015", "9.5.2020"), {}, "year", G),
     "stands": (RESTARTED, {}, "plot", G),
+    "many stands": (T.assign(c1=T["plot"], plot=1), {}, "plot", G),
     "stands, shuffled": (shuffled(RESTARTED), {}, "plot", G),
     "stands, unnumbered": (RESTARTED.drop(columns="c0"), {}, "plot", G),
     "one number twice": (
