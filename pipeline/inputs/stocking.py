@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from standwise.common.notes import Note
-from standwise.estimation.field.stocking import STOCK, stock_doubt
+from standwise.estimation.arrays import Floats
+from standwise.estimation.field.stocking import STOCK, follows_height, stock_doubt
 from standwise.estimation.field.units import Unit
 
 from ..project.settings import Project
@@ -40,21 +41,15 @@ def _stock_notes(
         return
     cover = np.asarray(table.get("pct_r_1_above_2", np.ones(len(table))), np.float64)
     height = np.where((cover >= _CLOSED) & ~plots.excluded, table[top], np.nan)
-    stocks = {}
-    if field and "basal_area" in field.values:
-        metric = field.values["basal_area"] / field.table.amounts.scales["basal_area"]
-        stocks["basal_area"] = metric.to_numpy(), Unit.of("m2/ha"), "area", field.complete
-    for attribute, name in responses(project).items():
-        settings, whole = project.attributes[attribute], _whole_stock(name)
-        unit = Unit.of(settings.unit)
-        if settings.kind == "density" and (kind := unit.kind if settings.unit else whole):
-            summed = field is not None and name in field.values
-            complete = kind == whole and not (field and summed and not field.complete)
-            stocks[name] = table[name].to_numpy(), unit, kind, complete
-    for name, (values, unit, kind, complete) in stocks.items():
-        stock = values * unit.size / (unit.per or 1)
-        if finding := stock_doubt(stock, height, kind, complete=complete, cover=cover):
-            summed = field is not None and name in field.values
+    stocks = _stocks(project, field, table)
+    for name, (kind, stock) in stocks.items():
+        summed, named = field is not None and name in field.values, _whole_stock(name) == kind
+        # Beside a larger stock of its kind, it is a part such as that of one species.
+        sums = [np.nansum(other) for of_kind, other in stocks.values() if of_kind == kind]
+        whole = named or (np.nansum(stock) >= max(sums) and follows_height(stock, height))
+        complete = bool(whole) and not (field and summed and not field.complete)
+        finding = stock_doubt(stock, height, kind, complete=complete, biomass=named, cover=cover)
+        if finding:
             path = field.table.columns.settings.path if field and summed else project.plots.path
             causes = (
                 "the plots' size, the unit of the diameters, and whether trees have weights or "
@@ -64,11 +59,29 @@ def _stock_notes(
             )
             message = (
                 f"{path.name}: {name} is {finding} under a canopy as high as theirs. Check "
-                f"{causes}; then the plots' positions and the scan's date."
+                f"{causes}; then the plots' positions and the scan's date. A part of the stock, or "
+                "an open wood, may rightly be small."
             )
             yield Note(STOCK, message, warning=True, subjects=(name,))
             if summed:  # the other sums have the same cause
                 return
+
+
+def _stocks(
+    project: Project, field: FieldData | None, table: pd.DataFrame
+) -> dict[str, tuple[str, Floats]]:
+    """The dimension of each stock, and its metric values per hectare. A growth is no stock."""
+    stocks = {}
+    if field and "basal_area" in field.values:
+        metric = field.values["basal_area"] / field.table.amounts.scales["basal_area"]
+        stocks["basal_area"] = "area", metric.to_numpy()
+    for attribute, name in responses(project).items():
+        settings = project.attributes[attribute]
+        unit = Unit.of(settings.unit)
+        kind = unit.kind if settings.unit else _whole_stock(name)
+        if settings.kind == "density" and "/" not in unit.amount:
+            stocks[name] = kind, table[name].to_numpy() * unit.size / (unit.per or 1)
+    return stocks
 
 
 def _whole_stock(name: str) -> str:

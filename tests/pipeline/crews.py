@@ -30,12 +30,13 @@ def basal_area(dbh, weight=EACH, plots=COUNT):
 class User:
     """Writes a project, computes its plots, and copies lines from the messages into it."""
 
-    def __init__(self, folder, trees, plots=None, **tables):
+    def __init__(self, folder, trees, plots=None, *, size=None, keys=None, attributes=None):
         self.folder, self.values, self.notes = folder, None, ()
-        self.tables = {"plots": {"radius": 10}, "attributes": {"basal_area": {}}} | tables
-        self.tables["trees"] = {"path": "trees.csv", **tables.get("keys", {})}
-        self.tables["plots"] = dict(self.tables.pop("size", self.tables["plots"]))
-        self.tables.pop("keys", None)
+        self.tables = {
+            "plots": dict(size or {"radius": 10}),
+            "trees": {"path": "trees.csv", **(keys or {})},
+            "attributes": attributes or {"basal_area": {}},
+        }
         trees.to_csv(folder / "trees.csv", index=False)
         if plots is not None:
             plots.to_csv(folder / "plots.csv", index=False)
@@ -63,10 +64,10 @@ class User:
             for name in found[2].split("."):
                 table = table.setdefault(name, {})
             for replaced in ("radius", "area") if found[3] == "the" else (found[3],):
-                table.pop(replaced, None) if replaced not in keys else None
+                table.pop(replaced, None)
             table |= tomllib.loads(found[1])
         self.compute()
-        assert not self.said
+        assert not self.said, self.said
         return self
 
     def mean(self, name="basal_area"):

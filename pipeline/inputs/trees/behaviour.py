@@ -65,18 +65,16 @@ class Behaviour:
         self.species: Ints = pd.factorize(sizes["species"], use_na_sentinel=False)[0]
         self.dbh, self.height = (sizes[name].to_numpy(float) for name in ("dbh", "height"))
         self.codes = {n: pd.factorize(labels(self.table[n]).fillna(""))[0] for n in table}
+        self._sets = {name: _joint(self.plot, codes) for name, codes in self.codes.items()}
         found = {name: numbers_in(self.table, name) for name in table}
         self.values = {name: values for name, values in found.items() if values is not None}
 
     def _discrete(self, name: str) -> bool:
         return name not in self.values or not (self.values[name] % 1 > 0).any()
 
-    def _sets(self, name: str) -> Ints:
-        return _joint(self.plot, self.codes[name])
-
     def varies(self, name: str) -> Bools:
         """The rows of the plots on which a column has several values."""
-        return _levels(self.plot, self.codes[name])[self.plot] > 1
+        return _levels(self.plot, self._sets[name])[self.plot] > 1
 
     def is_weight(self, name: str) -> bool:
         """Whether a column falls with the diameter, as on concentric circles or angle counts."""
@@ -125,15 +123,11 @@ class Behaviour:
 
     def _inverse(self, values: Floats, dbh: Floats) -> bool:
         """Whether values times basal area are the same for the trees of a plot."""
-        product = pd.Series(values * dbh**2)
-        varied = _levels(self.plot, self.codes_of(dbh))[self.plot] > 2
-        ratio = (product / product.groupby(self.plot).transform("median"))[varied].dropna()
+        # Diameters that are all alike would make any constant pass.
+        trees = pd.DataFrame({"product": values * dbh**2, "dbh": dbh}).dropna()
+        ratio = trees / trees.groupby(self.plot[trees.index]).transform("median")
+        ratio = ratio["product"][~ratio["dbh"].between(0.97, 1.03)]
         return len(ratio) >= 10 and bool(ratio.between(0.97, 1.03).mean() > 0.7)
-
-    @staticmethod
-    def codes_of(values: Floats) -> Ints:
-        """Whole numbers that tell values apart."""
-        return np.asarray(pd.factorize(values, use_na_sentinel=False)[0])
 
     def angle_count_factor(self, name: str) -> float | None:
         """The basal area factor (m²/ha), if a column holds the distances (m) of an angle count."""
@@ -193,7 +187,10 @@ class Behaviour:
             few = np.median(np.bincount(self.plot)) <= 8
             return [name for name in span if name in counts] if len(gaps) >= 3 and few else []
         # Among single trees, so few diameters would often come twice on a plot.
-        kinds, dbh = _joint(self.plot, self.species), self.codes_of(self.dbh)
+        kinds, dbh = (
+            _joint(self.plot, self.species),
+            pd.factorize(self.dbh, use_na_sentinel=False)[0],
+        )
         chance = _pairs(kinds) * _pairs(dbh) / max(_pairs(0 * dbh), 1)
         if _distinct(self.dbh) > 60 or chance < 5 or _pairs(_joint(kinds, dbh)) > 0.1 * chance:
             return []
@@ -207,7 +204,7 @@ class Behaviour:
 
     def _numbers_rows(self, name: str) -> bool:
         """Whether a column has a value for each row, and none twice on a plot."""
-        sets = self._sets(name)
+        sets = self._sets[name]
         filled = (self.values[name] > 0).all()
         return bool(filled and _pairs(self.plot) >= 20 and not _pairs(sets))
 
@@ -219,14 +216,14 @@ class Behaviour:
             for name in self.table
             if self._discrete(name)
             and self.table[name].notna().mean() > 0.9
-            and np.median(_levels(self.plot, self.codes[name])) >= 3
+            and np.median(_levels(self.plot, self._sets[name])) >= 3
         ]
 
     def numbers_stems(self, name: str) -> bool:
         """Whether a column tells apart the stems of the few trees that have several rows."""
         further = self.codes[name] != np.bincount(self.codes[name]).argmax()
         for other in self._numberings if further.mean() < 0.35 else ():
-            tree = self._sets(other)
+            tree = self._sets[other]
             forked = np.bincount(tree)[tree[further]] > 1
             if other != name and forked.mean() > 0.9 and not _pairs(_joint(tree, self.codes[name])):
                 return True
@@ -234,9 +231,9 @@ class Behaviour:
 
     def split(self, name: str) -> Split | None:
         """How a column parts plots into visits, subplots or plots of one number, if it does."""
-        parted, sets = self.varies(name), self._sets(name)
+        parted, sets = self.varies(name), self._sets[name]
         size = np.bincount(sets)
-        if not parted.any() or np.median(size[np.unique(sets[parted])]) < 3:
+        if not parted.any() or np.median(size[np.bincount(sets, parted) > 0]) < 3:
             return None
         if self._describes_trees(name):
             return None
@@ -272,7 +269,7 @@ class Behaviour:
     ) -> Literal["same", "other", "unknown"]:
         """Whether the rows that share a tree number show one tree that has grown."""
         logs = pd.Series(np.log(self.dbh))
-        trees = pd.DataFrame({"tree": self._sets(number), "set": self._sets(name), "log": logs})
+        trees = pd.DataFrame({"tree": self._sets[number], "set": self._sets[name], "log": logs})
         trees["rank"] = logs - logs.groupby(trees["set"]).transform("mean")
         trees["order"] = pd.factorize(labels(self.table[name]).fillna(""), sort=True)[0]
         trees = trees.dropna().drop_duplicates(["tree", "set"]).sort_values(["tree", "order"])
@@ -298,7 +295,7 @@ class Behaviour:
     def _describes_trees(self, name: str) -> bool:
         """Whether a column follows from the species or the diameter, or marks the height trees."""
         codes, measured = self.codes[name], self.height > 0
-        if _levels(self.species, codes).max() == 1:
+        if _levels(self.species, _joint(self.species, codes)).max() == 1:
             return True
         usual = codes == np.bincount(codes).argmax()
         if measured.mean() < 0.5 and (measured != usual).mean() > 0.98:
@@ -309,7 +306,8 @@ class Behaviour:
     def may_be_status(self, name: str) -> bool:
         """Whether a column gives most trees one of a few codes, and enough of them another."""
         shares = np.bincount(self.codes[name]) / len(self.plot)
-        few = len(shares) <= 3 or (len(shares) <= _MOST_CODES and shares.max() >= 0.5)
+        counts = name in self.values and (self.values[name] == 1).mean() >= 0.5
+        few = len(shares) <= 3 or (len(shares) <= _MOST_CODES and shares.max() >= 0.5) or counts
         if not (few and self._discrete(name) and 1 - shares.max() >= _LEAST_SHARE):
             return False
         # A column that seldom changes within a plot describes the plot.
@@ -317,7 +315,7 @@ class Behaviour:
         if (
             self.varies(name)[rare].mean() < 0.5
             or len(self.plot) < 20
-            or not _pairs(self._sets(name))
+            or not _pairs(self._sets[name])
         ):
             return False
         names_species = not self.species.any() and name not in self.values and len(shares) > 3
@@ -330,9 +328,11 @@ def _joint(first: Ints, second: Ints) -> Ints:
     return np.asarray(pd.factorize(first.astype(np.int64) * (second.max() + 1) + second)[0])
 
 
-def _levels(group: Ints, codes: Ints) -> Ints:
-    """How many distinct codes each group has."""
-    return np.bincount(group[~pd.Series(_joint(group, codes)).duplicated().to_numpy()])
+def _levels(group: Ints, sets: Ints) -> Ints:
+    """How many sets each group has, where each set lies within one group."""
+    of_set = np.zeros(sets.max() + 1, np.intp)
+    of_set[sets] = group
+    return np.bincount(of_set)
 
 
 def _distinct(values: Floats | Ints) -> int:

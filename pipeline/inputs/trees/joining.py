@@ -61,8 +61,10 @@ def join_plots(project: Project, plots: Plots, columns: TreeColumns) -> tuple[In
             )
     remedy = f"Correct the id, or add the plot to {source.name}."
     if len(keys) > 1 or len(plots.id_columns) > 1:
-        remedy += (
-            f" The plots have ids such as {plots.ids[0]!r}: plot under [trees] and id under "
+        unknown = listing(map(repr, typed[plot < 0].fillna("empty").unique()), limit=4)
+        remedy = (
+            f"With {' and '.join(map(repr, keys))} their ids are {unknown}, and the plots have "
+            f"ids such as {plots.ids[0]!r}. {remedy} The keys plot under [trees] and id under "
             "[plots] must name matching columns, in the same order."
         )
     columns.refuse(plot < 0, keys[-1], "names no known plot", remedy)

@@ -20,7 +20,7 @@ from ...readers.ids import labels
 from ...readers.layout import name_key
 from ..plot_columns import lists_its_plots, usual_name, years_in
 from ..plots import Plots
-from .behaviour import Behaviour
+from .behaviour import Behaviour, Split
 from .columns import HEIGHT_NAMES, SPECIES_NAMES
 from .plot_sizes import agrees, check_plot_sizes, other_factor, other_size
 from .sizes import class_diameter
@@ -134,17 +134,23 @@ class _Judge:
         yield from self._several_columns()
         parted: set[bytes] = set()
         for name in sorted(seen.table, key=lambda name: seen.codes[name].max()):
-            if name in seen.values and (text := self._weight(name)) is not None:
-                yield from [([name], text)] * bool(text)
-                continue
-            if _STEM_NUMBER.search(name_key(name)):
-                continue
-            cells = labels(seen.table[name]).fillna("")
-            status = _dead(cells) or "status" in name_key(name)
-            if not status and (text := self._split(name, parted)) is not None:
-                yield from [([name], text)] * bool(text)
-            elif cells.nunique() > 1 and (status or seen.may_be_status(name)):
-                yield [name], self._status(name, cells)
+            if text := self._one_column(name, parted):
+                yield [name], text
+
+    def _one_column(self, name: str, parted: set[bytes]) -> str | None:
+        """What a column looks like. `parted` holds the ways to part the plots that are told."""
+        seen = self.seen
+        if name in seen.values and (text := self._weight(name)) is not None:
+            return text
+        if _STEM_NUMBER.search(name_key(name)):
+            return None
+        cells = labels(seen.table[name]).fillna("")
+        status = _dead(cells) or "status" in name_key(name)
+        if not status and (text := self._split(name, parted)) is not None:
+            return text
+        if cells.nunique() > 1 and (status or seen.may_be_status(name)):
+            return self._status(name, cells)
+        return None
 
     def _several_columns(self) -> Iterator[Finding]:
         seen, settings = self.seen, self.settings
@@ -197,7 +203,9 @@ class _Judge:
         if supplied:
             return "" if steps else None
         design = next((f" in place of {k}" for k in ("circles", "baf") if getattr(settings, k)), "")
-        if (steps or FACTOR.fullmatch(key)) and (values > 0).any():
+        if (steps or FACTOR.fullmatch(key) or re.fullmatch("(sampl.*)?weight", key)) and (
+            values > 0
+        ).any():
             used = (self.weights, self.weights * self.stems)
             scales = (1, 1 / ACRE, float(np.median(self.weights[values == np.nanmin(values)])))
             if any(agrees(values, weights, scales[: 2 + steps]) for weights in used):
@@ -236,22 +244,23 @@ class _Judge:
         """Refuse visits, and word other sets of trees on a plot; empty if nothing is to be said."""
         seen, settings = self.seen, self.settings
         years = years_in(seen.table[name])
-        dated = bool(np.isfinite(years[seen.table[name].notna()]).all() and years.size)
-        by_year = pd.Series(years).groupby(seen.plot).transform("nunique").to_numpy()
-        dated = dated and by_year.max() > 0
-        split = seen.split(name)
+        most_years = pd.Series(years).groupby(seen.plot).nunique().max()
+        dated = most_years > 0 and np.isfinite(years[seen.table[name].notna()]).all()
+        split, subplots = seen.split(name), bool(_SUBPLOT.search(name_key(name)))
+        if split is None and subplots and seen.varies(name).any():
+            split = Split()
         # Crews may take two days for a plot, and a year may be that of a tree's birth or death.
-        visited = dated and by_year.max() > 1 and not _TREES_YEAR.search(name_key(name))
-        visited = visited and (by_year.max() <= 4 or split is not None)
+        visited = dated and most_years > 1 and not _TREES_YEAR.search(name_key(name))
+        visited = visited and (most_years <= 4 or split is not None)
         if not visited and (split is None or (dated and not split.numbering)):
-            return "" if dated else None
+            return "" if dated and np.isfinite(years).all() else None
         sets = pd.factorize(seen.plot * (len(years) + 1) + seen.codes[name])[0].tobytes()
         if sets in parted:
             return ""
         parted.add(sets)
         latest = max(labels(seen.table[name]).dropna(), key=lambda cell: (len(cell), cell))
         choice = f"choose one, as with {setting('only', {**settings.only, name: [latest]})}"
-        if dated and by_year.max() > 1:
+        if dated and most_years > 1:
             choice = f"set {setting('year', name)}"
             if self.project.delivery.year is None:
                 scan = setting("year", np.nanmax(years), "delivery")
@@ -267,7 +276,7 @@ class _Judge:
         assert split is not None
         alone = lists_its_plots(self.project)
         drawn = any(outline is not None for outline in self.plots.outline)
-        subplots = _SUBPLOT.search(name_key(name)) or (split.trees == "other" and not alone)
+        subplots = subplots or (split.trees == "other" and not alone)
         if subplots and (drawn or self.trees.supplied is not None):
             return ""
         count = len(np.unique(seen.plot[seen.varies(name)]))

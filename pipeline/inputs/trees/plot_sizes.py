@@ -76,7 +76,7 @@ def other_size(plots: Plots, name: str, values: Floats, area: Floats, first: str
         return ""
     if any(agrees(values, side, (1, FOOT, 0.01)) for side in (radius, area**0.5, area**0.5 / 2)):
         return ""
-    remedy = setting(what, name, "plots") + f" and {setting('area_unit', 'ha', 'plots')}" * hectares
+    remedy = f"{setting('area_unit', 'ha', 'plots')} and " * hectares + setting(what, name, "plots")
     return (
         f"{name!r} looks like the plots' own {what} ({np.nanmin(values):g} to "
         f"{np.nanmax(values):g}), but the trees count on {np.median(area):,.0f} m². If it is "

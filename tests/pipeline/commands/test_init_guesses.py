@@ -23,17 +23,42 @@ DRAFTS = {
     "metric": (T, {}, [], G),
     "no heights": (T[["plot", "dbh"]], {}, ["dbh_unit"], G),
     "named unit": (T[["plot"]].assign(dbh_mm=T["dbh"] * 10), {}, [], G),
-    "imperial": (T.assign(dbh=T["dbh"] / 2.54, height=T["height"] / 0.3048), {}, ["dbh_unit", "height_unit"], G),
-    "mm and dm": (T.assign(dbh=T["dbh"] * 10, height=T["height"] * 10), {}, ["dbh_unit", "height_unit"], G),
+    "imperial": (
+        T.assign(dbh=T["dbh"] / 2.54, height=T["height"] / 0.3048),
+        {},
+        ["dbh_unit", "height_unit"],
+        G,
+    ),
+    "mm and dm": (
+        T.assign(dbh=T["dbh"] * 10, height=T["height"] * 10),
+        {},
+        ["dbh_unit", "height_unit"],
+        G,
+    ),
     "girths": (T[["plot"]].assign(C13=T["dbh"] * np.pi / 100), {}, ["dbh_unit"], G),
     "weights": (T.assign(c1=25 * INNER), {}, ["per_hectare"], basal_area(T["dbh"], 25 * INNER)),
     "to the plot": (T.assign(expansion=INNER), {}, ["count"], basal_area(T["dbh"], EACH * INNER)),
     "litres": (T.assign(v=T["dbh"] ** 2 * 0.8), {}, ["value_units"], G),
     "stems": (T.assign(dbh2=SECOND), {}, ["dbh"], G + basal_area(SECOND)),
-    "tally": (pd.crosstab(T["plot"], CLASS).reset_index(), {}, ["dbh_unit", "count"], basal_area(CLASS)),
-    "radius": (T.assign(distance=9.9 * (np.argsort(np.argsort(T["dbh"])) * 0.618 % 1) ** 0.5), {"radius": None}, ["radius"], G),
+    "tally": (
+        pd.crosstab(T["plot"], CLASS).reset_index(),
+        {},
+        ["dbh_unit", "count"],
+        basal_area(CLASS),
+    ),
+    "radius": (
+        T.assign(distance=9.9 * (np.argsort(np.argsort(T["dbh"])) * 0.618 % 1) ** 0.5),
+        {"radius": None},
+        ["radius"],
+        G,
+    ),
     "stands": (TWO_STANDS, {}, [], G),
-    "stands in both files": (TWO_STANDS, {"plots": TWO_STANDS[["stand", "plot"]].drop_duplicates()}, [], G),
+    "stands in both files": (
+        TWO_STANDS,
+        {"plots": TWO_STANDS[["stand", "plot"]].drop_duplicates()},
+        [],
+        G,
+    ),
     "named plots": (T.rename(columns={"plot": "c1"}), {"plot_id": "c1"}, [], G),
     "keys of a database": (
         T.assign(c1=T["plot"] + 100, editor=np.where(T["plot"] % 2, "a", "b")).drop(columns="plot"),
@@ -41,7 +66,7 @@ DRAFTS = {
         ["plot"],
         G,
     ),
-}  # fmt: skip
+}
 
 
 def warnings(result):

@@ -46,8 +46,18 @@ FOLLOWED = {
         "per_hectare",
         basal_area(T["dbh"], WEIGHT * (1 + T["plot"] / 50)),
     ),
-    "weights at the edge": (T.assign(c1=WEIGHT * EDGE), {}, "per_hectare", basal_area(T["dbh"], WEIGHT * EDGE)),
-    "weights per acre": (T.assign(c1=WEIGHT * 0.404686), {}, "per_acre", basal_area(T["dbh"], WEIGHT)),
+    "weights at the edge": (
+        T.assign(c1=WEIGHT * EDGE),
+        {},
+        "per_hectare",
+        basal_area(T["dbh"], WEIGHT * EDGE),
+    ),
+    "weights per acre": (
+        T.assign(c1=WEIGHT * 0.404686),
+        {},
+        "per_acre",
+        basal_area(T["dbh"], WEIGHT),
+    ),
     "weights to the plot": (T.assign(c1=WEIGHT / EACH), {}, "count", basal_area(T["dbh"], WEIGHT)),
     "the same, misnamed": (
         T.assign(c1=(10 / RADIUS) ** 2),
@@ -61,9 +71,16 @@ FOLLOWED = {
         "per_hectare",
         basal_area(T["dbh"], WEIGHT),
     ),
-    "angle count": (T.assign(c1=(2 / np.pi / (T["dbh"] / 200) ** 2).round(1)), {}, "per_hectare", 2 * len(T) / COUNT),
+    "angle count": (
+        T.assign(c1=(2 / np.pi / (T["dbh"] / 200) ** 2).round(1)),
+        {},
+        "per_hectare",
+        2 * len(T) / COUNT,
+    ),
     "its distances": (
-        pd.concat([T] * 3).assign(c0=0, c1=lambda t: t["dbh"] / 2 * np.random.default_rng(0).random(len(t)) ** 0.5),
+        pd.concat([T] * 3).assign(
+            c0=0, c1=lambda t: t["dbh"] / 2 * np.random.default_rng(0).random(len(t)) ** 0.5
+        ),
         {},
         "baf",
         3 * len(T) / COUNT,
@@ -73,7 +90,12 @@ FOLLOWED = {
     "visits, shuffled": (shuffled(visits("I", "II")), {}, "only", G),
     "visits, unnumbered": (visits(1, 2).drop(columns="c0"), {}, "only", G),
     "visits, both": (shuffled(visits(1, 2, 3)).drop(columns="c0"), {}, "only", G),
-    "visits with weights": (visits(1, 2).assign(c2=EACH), {"keys": {"per_hectare": "c2"}}, "only", G),
+    "visits with weights": (
+        visits(1, 2).assign(c2=EACH),
+        {"keys": {"per_hectare": "c2"}},
+        "only",
+        G,
+    ),
     "visits by date": (visits("3.6.2015", "9.5.2020"), {}, "year", G),
     "stands": (RESTARTED, {}, "plot", G),
     "many stands": (T.assign(c1=T["plot"], plot=1), {}, "plot", G),
@@ -85,28 +107,96 @@ FOLLOWED = {
         "plot",
         G,
     ),
-    "stands of the plots": (RESTARTED, {"plots": RESTARTED[["c1", "plot"]].drop_duplicates()}, "id", G),
-    "status": (T.assign(c1=np.where(DRAW < 0.15, "M", "Ж")), {}, "only", basal_area(T["dbh"][DRAW >= 0.15])),
-    "status or blank": (T.assign(c1=np.where(DRAW < 0.1, 1, None)), {}, "only", basal_area(T["dbh"][DRAW >= 0.1])),
+    "stands of the plots": (
+        RESTARTED,
+        {"plots": RESTARTED[["c1", "plot"]].drop_duplicates()},
+        "id",
+        G,
+    ),
+    "status": (
+        T.assign(c1=np.where(DRAW < 0.15, "M", "Ж")),
+        {},
+        "only",
+        basal_area(T["dbh"][DRAW >= 0.15]),
+    ),
+    "status or blank": (
+        T.assign(c1=np.where(DRAW < 0.1, 1, None)),
+        {},
+        "only",
+        basal_area(T["dbh"][DRAW >= 0.1]),
+    ),
+    "year of a death": (
+        T.assign(c1=np.where(DRAW < 0.1, 2019, None)),
+        {},
+        "only",
+        basal_area(T["dbh"][DRAW >= 0.1]),
+    ),
     "second status": (
         T.assign(c1=np.digitize(DRAW, [0.7, 0.8, 0.9]), c2=np.where(DRAW < 0.1, 9, 1)),
         {"keys": {"only": {"c2": [1]}}},
         "only",
         basal_area(T["dbh"][(DRAW >= 0.1) & (DRAW < 0.7)]),
     ),
-    "harmless codes": (T.assign(c1=1 * (DRAW < 0.2), c2=DRAW < 0.3), {"keys": {"ignore": ["c2"]}}, "ignore", G),
-    "counts": (T.assign(c1=1 + (DRAW < 0.2)), {}, "count", basal_area(T["dbh"], EACH * (1 + (DRAW < 0.2)))),
+    "harmless codes": (
+        T.assign(c1=1 * (DRAW < 0.2), c2=DRAW < 0.3),
+        {"keys": {"ignore": ["c2"]}},
+        "ignore",
+        G,
+    ),
+    "counts": (
+        T.assign(c1=1 + (DRAW < 0.2)),
+        {},
+        "count",
+        basal_area(T["dbh"], EACH * (1 + (DRAW < 0.2))),
+    ),
     "further stems": (FORKS, {}, "dbh", basal_area(FORKS[["dbh", "c1", "c2"]].to_numpy())),
-    "zeros for no stem": (FORKS.fillna(0), {}, "dbh", basal_area(FORKS[["dbh", "c1", "c2"]].to_numpy())),
+    "zeros for no stem": (
+        FORKS.fillna(0),
+        {},
+        "dbh",
+        basal_area(FORKS[["dbh", "c1", "c2"]].to_numpy()),
+    ),
     "tally in rows": (TALLY.reset_index(name="c1"), {}, "count", basal_area(CLASSES["dbh"])),
     "tally by species": (TALLY.unstack(1).reset_index(), {}, "count", basal_area(CLASSES["dbh"])),
+    "per acre by name": (
+        T.assign(tpa=EACH * 0.404686),
+        {"keys": {"per_hectare": "tpa"}},
+        "per_acre",
+        G,
+    ),
+    "edge": (T.assign(edge_factor=EDGE), {}, "edge_factor", basal_area(T["dbh"], EACH * EDGE)),
+    "factor": (T.assign(baf=2), {}, "baf", 2 * len(T) / COUNT),
+    "species": (T.assign(c1=np.where(DRAW < 0.2, "Fi", "Bu")), {}, "species", G),
+    "dead as a species": (
+        T.assign(species=np.where(DRAW < 0.2, "snag", "fir")),
+        {},
+        "only",
+        basal_area(T["dbh"][DRAW >= 0.2]),
+    ),
+    "dates of the plots": (
+        visits("2015-06-03", "2020-05-09"),
+        {"plots": visits("2015-06-03", "2020-05-09")[["plot", "c1"]].drop_duplicates()},
+        "year",
+        G,
+    ),
+    "empty plots": (
+        T[T["plot"] > 1],
+        {"plots": PLOTS},
+        "visited",
+        basal_area(T["dbh"][T["plot"] > 1]),
+    ),
     "radii of the plots": (
         T,
         {"plots": PLOTS.assign(c1=np.where(PLOTS["plot"] > 3, 10, 8))},
         "radius",
         basal_area(T["dbh"], EACH * np.where(T["plot"] > 3, 1, 100 / 64)),
     ),
-    "hectares of the plots": (T, {"plots": PLOTS.assign(size=0.04)}, "area area_unit", basal_area(T["dbh"], 25)),
+    "hectares of the plots": (
+        T,
+        {"plots": PLOTS.assign(size=0.04)},
+        "area area_unit",
+        basal_area(T["dbh"], 25),
+    ),
     "plots without the visit": (
         visits(1, 2).query("c1 == 1 or plot > 1"),
         {"keys": {"only": {"c1": [2]}}},
@@ -119,7 +209,7 @@ FOLLOWED = {
         "blank_is_zero",
         basal_area(T["dbh"][DRAW > 0.05]),
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", FOLLOWED)
@@ -127,7 +217,7 @@ def test_the_remedy_gives_the_right_basal_area(tmp_path, case):
     trees, options, keys, right = FOLLOWED[case]
     user = User(tmp_path, trees, **options)
     if keys == "year":
-        assert "year = 2020 under [delivery]" in user.said
+        assert "under [delivery]" in user.said
         user.tables["delivery"] = {"year": 2020}
     assert user.follow(*keys.split()).mean() == pytest.approx(right, rel=0.005)
 

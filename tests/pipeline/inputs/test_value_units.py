@@ -71,9 +71,11 @@ def test_a_column_of_the_plots_is_in_the_unit_of_its_name(tmp_path):
     [("m3/daa", 0.1, None), ("m3/ha", 0.03, "times less"), ("m3/ha", 14.3, "times more")],
 )
 def test_totals_and_the_canopy_go_by_the_unit(tmp_path, unit, times, words):
-    path = write_project(tmp_path, PROJECT.replace("m3/ha", unit) + 'methods = ["direct"]')
+    path = write_project(
+        tmp_path, PROJECT.replace("m3/ha", unit).replace("volume", "c1") + 'methods = ["direct"]'
+    )
     plots = pd.read_csv(tmp_path / "plots.csv")
-    plots.assign(volume=plots["volume"] * times).to_csv(tmp_path / "plots.csv", index=False)
+    plots.assign(c1=plots["volume"] * times).to_csv(tmp_path / "plots.csv", index=False)
     results = run_project(path, workers=1)
     found = [n.message for n in results.notes if n.warning and n.code == "implausible-stock"]
     assert [words in message for message in found] == [True] * bool(words)
