@@ -37,7 +37,8 @@ _GRAVITY = (
     """inputs-changed implausible-trees factor-unit zero-values incomplete-trees trees-within-plot
     overlooked-column no-canopy ground-only two-flights z-unit-assumed tall-canopy below-terrain
     zero-is-nodata gaps-are-nodata crs-out-of-area little-overlap clips-of-another-kind mean-only
-    worse-than-mean weak-model far-beyond-plots biased low-coverage""",
+    worse-than-mean weak-model far-beyond-plots biased low-coverage implausible-stock
+    unconfirmed-guess unknown-unit""",
     """rough-volume ground-offset attribute-from-trees empty-plots repeated-trees drawn-plots
     uncorrected-edge rough-datum-shift high-class heights-apart""",
     # Some forest has no estimate.

@@ -11,6 +11,7 @@ from standwise.common.wording import counted, listing
 
 from ..errors import ProjectError
 from ..project.settings import Project
+from ..project.trees import several
 from ..readers.ids import id_key
 from ..readers.layout import name_key
 from ..readers.tables import has_column, is_vector
@@ -46,8 +47,8 @@ def _project_for(project: Project, path: Path, trees: Path | None) -> Project:
         changes |= {"x": None, "y": None} | ({} if is_vector(own.path) else {"crs": None})
     settings = own.model_copy(update=changes)
     table = read_plot_table(project.model_copy(update={"plots": settings}), [])
-    named = {key: getattr(settings, key) for key in _OPTIONAL}
-    absent = {key: None for key, name in named.items() if name and not has_column(table, name)}
+    named = {key: several(getattr(settings, key)) for key in _OPTIONAL}
+    absent = {key: None for key in named for name in named[key] if not has_column(table, name)}
     columns = responses(project)
     present = [name for name, column in columns.items() if trees or has_column(table, column)]
     if not present:

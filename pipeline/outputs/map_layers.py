@@ -15,6 +15,7 @@ from standwise.estimation.problem import REGION
 from ..fitting.attributes import Attribute
 from ..fitting.inventory import Inventory
 from ..fitting.levels import STANDS, coverage, levels_of
+from ..project.trees import several
 from ..readers.vectors import repair, union_by
 from ..resources import Resources
 from .figure_columns import figure_columns, say_shared_once
@@ -92,7 +93,8 @@ def map_layers(inventory: Inventory, resources: Resources) -> MapLayers:
             say_shared_once(frames, name)
     frames[PLOTS] = _plots(inventory, notes)
     plot_frame = inventory.survey.inputs.plots.frame
-    labels[PLOTS] = _column_of(plot_frame, frames[PLOTS], inventory.project.plots.id)
+    *_, plot_id = None, *several(inventory.project.plots.id)
+    labels[PLOTS] = _column_of(plot_frame, frames[PLOTS], plot_id)
     return MapLayers(frames, labels, shared, tuple(notes))
 
 

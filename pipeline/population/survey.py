@@ -25,6 +25,7 @@ from ..inputs.first_phase import FirstPhase
 from ..inputs.load import Inputs
 from ..inputs.sample import Sample
 from ..inputs.search_plan import SupportSearch
+from ..inputs.stocking import canopy_notes
 from ..inputs.survey_plan import SurveyPlan
 from ..inputs.trees import FieldData
 from ..project.segments import SegmentSection
@@ -154,7 +155,7 @@ def take_survey(
         first_table = covariates.add(points, first.footprints)
     parts = (plan, measurement, covariates, sample)
     notes = [note for part in parts for note in part.notes]
-    notes += plan.field.against_canopy(inputs.plots, table) if plan.field else []
+    notes += canopy_notes(inputs.project, inputs.plots, plan.field, table)
     return Survey(
         inputs=inputs,
         measurement=measurement,

@@ -1,6 +1,7 @@
 """A whole project, and the tables of its file that describe the inputs."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -14,7 +15,7 @@ from .covariates import Label, LayerSettings
 from .first_phase import FirstPhaseSettings
 from .search import SearchSettings
 from .segments import SegmentSection
-from .trees import KnownUnit, TreeSettings
+from .trees import Columns, KnownUnit, TreeSettings
 
 _DEVICES = {"con", "prn", "aux", "nul", *(f"{d}{i}" for d in ("com", "lpt") for i in range(10))}
 _RASTERS = {"metrics", "chm", "dtm"}
@@ -29,7 +30,8 @@ _COLUMNS = {"area_ha", "coverage", "n_plots", "in_stand", "geometry", "fid", "ge
 
 def attribute_name_fault(name: str) -> str | None:
     """Say why a name cannot be an attribute's, which names files and columns, if it cannot."""
-    if not re.fullmatch(r"\w[\w .%()+-]{0,59}", name) or name.casefold() in _DEVICES:
+    letters = "".join(sign for sign in name if not unicodedata.category(sign).startswith("M"))
+    if not re.fullmatch(r"\w[\w .%()+-]{0,59}", letters) or name.casefold() in _DEVICES:
         return (
             f"{name!r} cannot name a file; rename the column to at most 60 letters, "
             "digits and underscores"
@@ -158,6 +160,8 @@ class PlotSettings(Section):
         Ids of plots that are right, however odd they look.
     clips
         Clouds or rasters in which to measure the plots that the delivery does not cover.
+    guessed
+        The keys that ``init`` guessed. A warning names them until they are taken off this list.
     """
 
     path: ProjectPath
@@ -165,7 +169,7 @@ class PlotSettings(Section):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     crs: Crs | None = None
-    id: str | None = None
+    id: Columns | None = None
     x: str | None = None
     y: str | None = None
     radius: Annotated[Annotated[Positive, Field(le=200)] | str | None, measured_in("m")] = None
@@ -184,6 +188,7 @@ class PlotSettings(Section):
     blank_is_zero: Names = ()
     ignore: Names = ()
     clips: Places | None = None
+    guessed: Names = ()
 
     @model_validator(mode="after")
     def _one_size(self) -> Self:

@@ -1,7 +1,6 @@
 """Colours and classes, which the maps in QGIS and in the report share."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -92,12 +91,10 @@ def total_unit(unit: str) -> str:
     >>> total_unit("m³/ha"), total_unit("stems/ha"), total_unit("%")
     ('m³', 'stems', '% × ha')
     """
-    amount = re.sub(r"\s*(/|per )\s*(ha|hectare|ac|acre)\b", "", unit, flags=re.IGNORECASE)
-    if amount == unit:
-        from standwise.estimation.field.units import ACRE, Unit  # slow, and `metrics` needs none
+    from standwise.estimation.field.units import Unit  # slow, and `metrics` needs none
 
-        return unit and f"{unit} × {'ac' if Unit.of(unit).per == ACRE else 'ha'}"
-    return amount
+    read = Unit.of(unit)
+    return readable_unit(read.amount) if read.per else unit and f"{unit} × ha"
 
 
 def titled(text: str, unit: str) -> str:

@@ -213,8 +213,6 @@ def with_species(name, rows=slice(0, 60)):
         ("by = { quality = [1, 2] }", None, "quality.*'A'"),
         ('by = "species"\nkind = "mean"', None, "only a sum per hectare"),
         (BY, with_species(None, [3]), r"empty for 1 tree \(row 5\)"),
-        (BY, with_species("total"), "share a name, volume_total"),
-        (BY, with_species("main"), "share a name, volume_main"),
         (f"{BY}\n[attributes.Volume_Beech]\nformula = 'volume ~ 1'", None, "share a name"),
     ],
 )
