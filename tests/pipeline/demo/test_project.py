@@ -73,7 +73,7 @@ def test_the_terms_of_the_budget_add_up_to_the_squared_error(demo):
     table = pd.read_csv(demo / "results" / "details.csv")
     wholes = table["attribute"].isin(["volume", "basal_area"])
     rows = table[wholes & table["method"].str.startswith("unit-")]
-    terms = rows.filter(regex=r"^g(\d|_)")
+    terms = rows.filter(regex=r"^g(\d|_)").dropna(axis=1, how="all")
     assert {"g_curves", "g_learning", "g_outline", "g_measured", "g_bias"} <= set(terms)
     assert (terms.abs().max() > 0).all() and rows["method"].nunique() == 4
     assert terms.sum(axis=1).to_numpy() == pytest.approx(rows["se"].to_numpy() ** 2, rel=1e-9)
