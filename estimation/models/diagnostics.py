@@ -8,12 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Floats, Ints, column, factorize, numeric
+from ..arrays import Bools, Floats, Ints, column, factorize, numeric
 from ..formulas.formula import parse_formula, require_full_rank
 from ..result import join_notes
 from .candidates import prepare_candidates
 from .folds import Accuracy, cluster_codes, plain
 
+CUT_SHARE = 0.15
+"""A plot looks cut when it holds at most this share of what its canopy promises."""
+TALL = 8.0
+"""The canopy height (m) below which an empty plot is young forest, not a cut one."""
+LOOKS_CUT = "Looks cut since the scan: the canopy promises far more than was measured."
 HIGH_LEVERAGE = 0.2
 INFLUENTIAL = 0.5
 _ALONE = 1e-9
@@ -32,7 +37,8 @@ class Diagnostics:
         1 − (1 − R²)(n − 1)/(n − p), and Mallows' RSS/s² − n + 2p, which is NaN without candidates.
     plots
         On the sample's index: ``observed, fitted, cv_prediction, residual, studentised, leverage,
-        cooks_distance, flag``. The flag gives its reasons, and is empty for most plots.
+        cooks_distance, flag, cut``. The flag gives its reasons, and is empty for most plots;
+        ``cut`` marks those that look felled since the scan.
     strata
         ``stratum, n, mean, r2, rmse, bias, cv_r2, cv_rmse, cv_bias`` of the one overall fit.
     clusters, cv_clusters
@@ -103,6 +109,7 @@ def diagnose(
     *,
     cluster: str | None = None,
     stratum: str | None = None,
+    height: str | None = None,
     candidates: Sequence[str] = (),
 ) -> Diagnostics:
     """Fit a formula by ordinary least squares, and judge the fit and each plot.
@@ -119,6 +126,8 @@ def diagnose(
         Such as ``"volume ~ mean_z + p_95"``.
     cluster, stratum
         The columns with cluster ids, and with strata to report apart.
+    height
+        The column with the canopy's top height in metres, which tells cut plots from young ones.
     candidates
         The predictors of the full model that Mallows' Cp compares with.
 
@@ -127,7 +136,7 @@ def diagnose(
     >>> plots = pd.DataFrame({"height": np.arange(10.0, 30.0)})
     >>> plots["volume"] = 15 * plots["height"] + np.tile([-10, 10], 10)
     >>> plots.loc[15, "volume"] = 0
-    >>> diagnose(plots, "volume ~ height").plots.query("flag != ''").index.tolist()
+    >>> diagnose(plots, "volume ~ height", height="height").plots.query("cut").index.tolist()
     [15]
     """
     parsed = parse_formula(formula)
@@ -145,9 +154,13 @@ def diagnose(
 
     table = _influence(y, fitted, basis)
     table.insert(2, "cv_prediction", held_out)
-    table["flag"] = _flags(table, p)
+    tall = True if height is None else ~(numeric(plots, height, "the sample") < TALL)
+    stocked = (held_out >= y.mean() / 2) & (y.min() >= 0) & (y.max() > 0) & (p > 1)
+    cut = np.zeros(len(sample), bool)
+    cut[used] = stocked & tall & (y <= CUT_SHARE * held_out)
+    table["flag"] = _flags(table, p, cut[used])
     table = table.set_axis(np.flatnonzero(used)).reindex(range(len(sample)))
-    table = table.fillna({"flag": ""}).assign(observed=observed).set_axis(sample.index)
+    table = table.fillna({"flag": ""}).assign(observed=observed, cut=cut).set_axis(sample.index)
 
     fit, cp, notes = Accuracy.of(y, fitted), np.nan, []
     if candidates:
@@ -210,10 +223,11 @@ def _influence(y: Floats, fitted: Floats, basis: Floats) -> pd.DataFrame:
     )
 
 
-def _flags(table: pd.DataFrame, p: int) -> np.ndarray:
+def _flags(table: pd.DataFrame, p: int, cut: Bools) -> np.ndarray:
     n = len(table)
     bonferroni = special.stdtrit(max(n - p - 1, 1), 1 - 0.025 / n)
     reasons = {
+        LOOKS_CUT: cut,
         "Outlier: far from its prediction.": table["studentised"].abs() > bonferroni,
         "Unusual canopy, which gives it much leverage on the model.": (
             table["leverage"] > max(3 * p / n, HIGH_LEVERAGE)

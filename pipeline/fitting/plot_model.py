@@ -21,6 +21,7 @@ from standwise.estimation.models import (
     PredictorRange,
     diagnose,
 )
+from standwise.estimation.models.diagnostics import LOOKS_CUT
 from standwise.estimation.models.mean import LEARNED
 
 from ..errors import ProjectError
@@ -217,7 +218,9 @@ def _judged(survey: Survey, model: PlotModel) -> PlotModel:
     doubted = sample.index.isin(
         [p for n in survey.notes if n.code == IMPLAUSIBLE for p in n.subjects]
     )
-    flags = diagnostics.plots["flag"].mask(doubted, "Its trees are in doubt; see the warnings.")
+    # Whether a plot was felled is for the screening to say, which also sees the other attributes.
+    flags = diagnostics.plots["flag"].str.replace(LOOKS_CUT, "", regex=False).str.strip()
+    flags = flags.mask(doubted, "Its trees are in doubt; see the warnings.")
     diagnostics = replace(diagnostics, plots=diagnostics.plots.assign(flag=flags))
     if len(ids := sample.index[flags != ""]):
         message = (

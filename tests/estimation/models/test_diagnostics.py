@@ -64,12 +64,17 @@ def test_grisons_model_of_hill_2018(shared):
     assert result.cv_rmse == pytest.approx(123.79, rel=0.005)
 
 
-def test_an_outlier_is_flagged_and_kept_while_a_young_plot_is_not(plots):
+def test_a_cut_plot_is_flagged_and_kept_while_a_young_one_is_not(plots):
     plots.loc["p0", ["h", "y"]] = 28, 0
     plots.loc["p1", ["h", "y"]] = 1, 0
-    result = diagnose(plots, "y ~ h")
+    result = diagnose(plots, "y ~ h", height="h")
     assert result.plots.index[result.plots["flag"] != ""].tolist() == ["p0"]
-    assert result.fit.n == 60 and "Plot p0: Outlier" in result.summary()
+    assert result.plots.loc["p0", "flag"].startswith("Looks cut")
+    assert "Outlier" in result.plots.loc["p0", "flag"]
+    assert result.fit.n == 60
+    assert "Plot p0: Looks cut" in result.summary()
+    low = diagnose(plots.assign(top=5.0), "y ~ h", height="top")
+    assert "cut" not in low.plots.loc["p0", "flag"]
 
 
 def test_strata_show_the_bias_that_the_whole_hides(plots):
