@@ -8,7 +8,6 @@ rest. Where each plot lies in one stand, the directions are the stands.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -46,28 +45,17 @@ def rotate(sums: Sums, loadings: sparse.csr_array) -> Directions:
     entries = sparse.coo_array(loadings)
     plot, effect = entries.row.astype(np.intp), entries.col.astype(np.intp)
     values = entries.data * sums.ones[plot]
-    key = plot.tobytes(), effect.tobytes(), values.tobytes()
-    a, vectors, effects = _basis(loadings.shape, LARGEST, *key)
+    group = _groups(plot, effect, loadings.shape[0])
+    a, vectors = _eigenvectors(group, plot, effect, values)
+    best = _best_group(group[plot], effect, values**2)
+    kept = sparse.csr_array((values[best], (effect[best], plot[best])), shape=loadings.shape[::-1])
     along = vectors.T @ sums.rows
     across = sums.rows - vectors @ along
     rotated = replace(sums, a=a, s=along * np.sqrt(a)[:, None], within=across.T @ across)
-    return Directions(vectors, effects, rotated)
+    return Directions(vectors, kept @ vectors @ sparse.diags_array(a**-0.5), rotated)
 
 
-@lru_cache(maxsize=3)  # the parts of an attribute are fitted in turn, on the same loadings
-def _basis(
-    shape: tuple[int, int], largest: int, rows: bytes, columns: bytes, entries: bytes
-) -> tuple[Floats, sparse.csr_array, sparse.csr_array]:
-    plot, effect = np.frombuffer(rows, np.intp), np.frombuffer(columns, np.intp)
-    values = np.frombuffer(entries)
-    group = _groups(plot, effect, shape[0], largest)
-    a, vectors = _eigenvectors(group, plot, effect, values)
-    best = _best_group(group[plot], effect, values**2)
-    kept = sparse.csr_array((values[best], (effect[best], plot[best])), shape=shape[::-1])
-    return a, vectors, kept @ vectors @ sparse.diags_array(a**-0.5)
-
-
-def _groups(plot: Ints, effect: Ints, count: int, largest: int) -> Ints:
+def _groups(plot: Ints, effect: Ints, count: int) -> Ints:
     """Each plot's connected group, after halving those that are too large."""
     group = np.zeros(count, np.intp)
     while True:
@@ -78,7 +66,7 @@ def _groups(plot: Ints, effect: Ints, count: int, largest: int) -> Ints:
         groups, labels = csgraph.connected_components(graph, directed=False)
         group = labels[:count].astype(np.intp)
         plots, effects = np.bincount(group), np.bincount(labels[count:], minlength=groups)
-        large = np.minimum(plots, effects) > largest
+        large = np.minimum(plots, effects) > LARGEST
         if not large.any():
             return np.asarray(group)
         # This order sweeps across a group from one end, so that halving it cuts few links.
