@@ -4,8 +4,7 @@ A tall neighbour's crowns hang over that strip, while their stems stand outside.
 to be like the rest of its piece, and a piece that is all strip like the rest of its stand.
 """
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,16 +37,15 @@ def gather_pieces(
 ) -> Store:
     """Read the predictors `columns` of the pieces that the delivery covers at least half."""
     stands, cell = survey.inputs.stands, survey.measurement.grid.cell
-    layers, sums, windows = survey.covariates, np.zeros((len(stands), 3)), list[tuple[Grid, Path]]()
+    layers, sums, windows = survey.covariates, np.zeros((len(stands), 3)), list[Grid]()
     metrics = [name for name in (*columns, *layers.requires) if name not in layers.names]
     for grid in survey.measurement.grid.windows(WINDOW):
-        table = _covered(survey, grid, metrics)
+        table = _covered(survey, grid, ())
         area, stand = table["area"].to_numpy(), table["stand"].to_numpy()
         terms = [area, table["exclusive_area"], area * _has_core(table, cell)]
         sums += sum_by(stand, np.column_stack(terms), len(stands))
-        if len(table):  # kept until it is known which stands are narrow
-            windows.append((grid, cells.folder / f"pieces-{len(windows)}"))
-            table.to_pickle(windows[-1][1])
+        if len(table):
+            windows.append(grid)
     narrow = sums[:, 2] < _LEAST_HELD * sums[:, 0]
     if len(ids := stands.ids[narrow]):
         message = (
@@ -56,13 +54,9 @@ def gather_pieces(
         )
         notes.append(Note("narrow-stands", message, len(ids), subjects=tuple(ids)))
 
-    def blocks() -> Iterator[UnitBlock]:
-        for grid, path in resources.steps("Weighting pieces", windows):
-            table = pd.read_pickle(path)
-            path.unlink()
-            yield _block(survey, grid, table, metrics, columns, narrow)
-
-    return Store.keep(blocks(), cells.folder.parent, sums[:, :2].T, "pieces", cell**2)
+    grids = resources.steps("Weighting pieces", windows)
+    blocks = (_block(survey, grid, metrics, columns, narrow) for grid in grids)
+    return Store.keep(blocks, cells.folder.parent, sums[:, :2].T, "pieces", cell**2)
 
 
 def _covered(
@@ -79,13 +73,9 @@ def _has_core(table: pd.DataFrame, cell: float) -> Bools:
 
 
 def _block(
-    survey: Survey,
-    grid: Grid,
-    table: pd.DataFrame,
-    metrics: Sequence[str],
-    columns: Sequence[str],
-    narrow: Bools,
+    survey: Survey, grid: Grid, metrics: Sequence[str], columns: Sequence[str], narrow: Bools
 ) -> UnitBlock:
+    table = _covered(survey, grid, metrics)
     whole = narrow[table["stand"]]
     table = table[_has_core(table, grid.cell) & ~whole]
     if whole.any():

@@ -1,6 +1,5 @@
 """Units of any kind with their predictors and stands, kept on disk block by block."""
 
-import mmap
 import pickle
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -19,8 +18,6 @@ from ..resources import Resources
 from .overlay import Overlay
 
 Derivation = Callable[[pd.DataFrame, Ints], pd.DataFrame]
-
-_ALIGNED = 64  # bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +99,7 @@ class Store:
         return cls(folder, count, covered, weighting, cell_area)
 
     def block(self, number: int) -> UnitBlock:
-        """One block. Only what is used of it is read."""
+        """One block, with its further columns."""
         block: UnitBlock = _load(self.folder / str(number))
         if not self.further:
             return block
@@ -156,22 +153,11 @@ def _new_folder(scratch: Path) -> Path:
 
 
 def _save(value: Any, path: Path) -> None:
-    """Pickle a value, with its arrays behind it as they lie in memory."""
-    arrays: list[pickle.PickleBuffer] = []
-    rest = pickle.dumps(value, 5, buffer_callback=arrays.append)
     with appearing(path) as draft, draft.open("wb") as file:
-        pickle.dump((rest, [array.raw().nbytes for array in arrays]), file)
-        for array in arrays:
-            file.write(bytes(-file.tell() % _ALIGNED))
-            file.write(array.raw())
+        pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
 
 
 def _load(path: Path) -> Any:
-    """Map a file of `_save` into memory. This run has written it, so it may be unpickled."""
+    """Read a file of `_save`. This run has written it, so it may be unpickled."""
     with path.open("rb") as file:
-        (rest, sizes), end, arrays = pickle.load(file), file.tell(), []
-        content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
-    for size in sizes:
-        end += -end % _ALIGNED + size
-        arrays.append(content[end - size : end])
-    return pickle.loads(rest, buffers=arrays)
+        return pickle.load(file)
