@@ -27,6 +27,7 @@ from .measurement import Measurement
 from .points.kernel import SHARES
 from .rasters.cog import optimise, write_cog
 from .rasters.shares import area_shares, cell_shares
+from .sources.crs import union
 from .sources.files import digest
 from .sources.mosaics.datasets import read_ahead
 from .sources.mosaics.raster import Pixels, RasterSource
@@ -59,22 +60,13 @@ def measure_ready_made(plan: Plan, progress: Progress) -> Measurement:
     shapes = [(s.x, s.y, s.radius, s.outline and s.outline.wkb) for s in supports]
     near = [forest.digest(grow(s.bounds, 1)) for s in supports] if forest else []
     kept = plan.folder / SupportJob.kind / f"{digest(key, shapes, near)}.npz"
-    rows, waiting = np.empty((len(supports), len(names) + len(SHARES))), {}
-    if stored := cache.is_sound(kept):
-        rows = cache.load(kept, ["metrics"])["metrics"]
-    else:
-        waiting = _by_window(supports, grid)
-
-    def average(window: Grid, values: Pixels, coverage: Pixels) -> None:
-        if own := waiting.pop(window, []):
-            rows[own] = _weighted_means(
-                window, values, coverage, [supports[i] for i in own], forest
-            )
+    if not cache.is_sound(kept):
+        cache.save(kept, {}, {"metrics": _of_supports(plan, source, grid, names, cut)})
+    rows = cache.load(kept, ["metrics"])["metrics"]
 
     def windows(parts: list[Grid], read: Iterator[Pixels]) -> Iterator[tuple[Grid, Pixels]]:
         for done, (window, bands) in enumerate(zip(parts, read, strict=True), 1):
             values, coverage = _usable(source, bands, names, window, cut)
-            average(window, values, coverage)
             fraction = np.ones(window.shape)
             if forest is not None and coverage.any():
                 fraction = area_shares(forest.union(grow(window.bounds, 1)), window)
@@ -90,10 +82,6 @@ def measure_ready_made(plan: Plan, progress: Progress) -> Measurement:
                 write_cog(plain, grid, (*names, *SHARES), windows(parts, read), plain=True)
             cache.seal(plain)
         cache.prune(path.parent, {path.name, plain.name})
-    for window in list(waiting):
-        average(window, *_usable(source, _read(source, window), names, window, cut))
-    if not stored:
-        cache.save(kept, {}, {"metrics": rows})
     if not plan.cells:
         return Measurement(grid, names, (), {}, rows)
     cache.prune(kept.parent, {kept.name})
@@ -123,22 +111,21 @@ class _OnDemand(Mapping[str, Path]):
         return len(self._paths)
 
 
-def _by_window(supports: Sequence[Support], grid: Grid) -> dict[Grid, list[int]]:
-    """The positions of the supports in each window that holds them, which is then read once.
-
-    That is one of the grid's own windows, or else a small one around the support.
-    """
-    found, windows = defaultdict(list), {grid.offset(w): w for w in grid.windows(_WINDOW)}
-    for position, support in enumerate(supports):
-        around = Grid.covering(
-            grow(support.bounds, 0.01), grid.cell, origin=(grid.west, grid.north)
-        )
-        row, column = grid.offset(around)
-        window = windows.get((row - row % _WINDOW, column - column % _WINDOW))
-        shared = window and window.overlap(around)
-        held = window and shared and shared.shape == around.shape
-        found[window if window and held else around].append(position)
-    return dict(found)
+def _of_supports(
+    plan: Plan, source: RasterSource, grid: Grid, names: Sequence[str], cut: Area | None
+) -> NDArray[np.float64]:
+    """The metrics and the two shares of each support. Neighbours share one reading."""
+    rows, side = np.empty((len(plan.supports), len(names) + len(SHARES))), _WINDOW * grid.cell
+    groups = defaultdict(list)
+    for position, support in enumerate(plan.supports):
+        groups[(grid.north - support.y) // side, (support.x - grid.west) // side].append(position)
+    for positions in groups.values():
+        supports = [plan.supports[i] for i in positions]
+        bounds = grow(union(support.bounds for support in supports), 0.01)
+        window = Grid.covering(bounds, grid.cell, origin=(grid.west, grid.north))
+        values, coverage = _usable(source, _read(source, window), names, window, cut)
+        rows[positions] = _weighted_means(window, values, coverage, supports, plan.forest)
+    return rows
 
 
 def all_zero(values: Pixels) -> NDArray[np.bool_]:
