@@ -1,16 +1,20 @@
 """What the commands share that take a bare delivery and no project file."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from inspect import signature
 from pathlib import Path
 from typing import Any
 
 from standwise.common.scratch import scratch_folder
-from standwise.metrics.sources.delivery import Delivery, open_delivery
+from standwise.metrics import Delivery, Measurement, measure, open_delivery
 from standwise.metrics.sources.files import holds_rasters
 
 from ..files import plain_write_errors
+from ..resources import Progress
+
+Measure = Callable[..., Measurement]
 
 
 def open_bare(places: Sequence[Path], options: Mapping[str, Any]) -> Delivery:
@@ -25,6 +29,12 @@ def open_bare(places: Sequence[Path], options: Mapping[str, Any]) -> Delivery:
         kind = "dsm" if heights == "elevation" or (keys["dtm"] and heights == "auto") else "chm"
     keys |= {kind: places, "heights": heights}
     return open_delivery(**keys)
+
+
+def measure_with(options: Mapping[str, Any], progress: Progress | None) -> Measure:
+    """`measure`, with the predictors and the share of the machine that a command's options name."""
+    keys = {key: options[key] for key in ("intensity", "workers", "memory", "scheduler")}
+    return partial(measure, percentiles=options["percentile"] or (), progress=progress, **keys)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from standwise.common.notes import Note
 from standwise.estimation.classes import ClassAccuracy, class_accuracy, optimal_breaks
@@ -21,14 +22,9 @@ def assess_classes(
     predicted: str,
     classes: int | None = None,
     breaks: Sequence[float] | None = None,
-    step: float = 10.0,
-    low: float | None = None,
-    high: float | None = None,
-    min_width: float | None = None,
-    width_weight: float = 2.0,
-    balance_weight: float = 2.0,
     encoding: str | None = None,
     decimal: str | None = None,
+    **search: Any,
 ) -> ClassAccuracy:
     """Judge given or optimal map classes by a table of observed and predicted values.
 
@@ -42,10 +38,10 @@ def assess_classes(
         The two columns.
     classes, breaks
         The number of classes whose limits are to be found, or the limits themselves.
-    step, low, high, min_width, width_weight, balance_weight
-        As in `standwise.estimation.classes.optimal_breaks`.
     encoding, decimal
         The code page and the decimal mark, for CSVs that leave them open.
+    search
+        The keywords of `standwise.estimation.classes.optimal_breaks`.
 
     Examples
     --------
@@ -62,7 +58,7 @@ def assess_classes(
             "Give either the number of classes to find (--classes 5) or their limits "
             "(--breaks 0,200,400,900)."
         )
-    if breaks is not None and (low, high, min_width) != (None, None, None):
+    if breaks is not None and any(search.get(k) is not None for k in ("low", "high", "min_width")):
         raise ProjectError(
             "--low, --high and --min-width guide the search. Drop them, or --breaks."
         )
@@ -81,17 +77,7 @@ def assess_classes(
     notes = [note.message for note in found]
     try:
         if breaks is None:
-            breaks = optimal_breaks(
-                seen,
-                mapped,
-                classes or 0,
-                step=step,
-                low=low,
-                high=high,
-                min_width=min_width,
-                width_weight=width_weight,
-                balance_weight=balance_weight,
-            )
+            breaks = optimal_breaks(seen, mapped, classes or 0, **search)
             notes.append("The limits were chosen on these plots, which flatters the accuracies.")
         accuracy = class_accuracy(seen, mapped, breaks)
     except EstimationError as error:

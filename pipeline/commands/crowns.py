@@ -4,24 +4,17 @@ from pathlib import Path
 
 from standwise.common.notes import Note
 from standwise.common.wording import counted
-from standwise.metrics import Delivery, SegmentSettings, measure
+from standwise.metrics import Delivery, SegmentSettings
 from standwise.metrics.errors import DeliveryError
 
 from ..files import check_output, replacing
 from ..outputs.geopackage import SEGMENTS, refuse_other_layers, write_blocks
 from ..outputs.qgis.stored_styles import style_crowns
-from ..resources import Resources
-from .bare_delivery import work_folder
+from .bare_delivery import Measure, work_folder
 
 
 def write_crowns(
-    delivery: Delivery,
-    output: Path,
-    resources: Resources,
-    *,
-    settings: SegmentSettings | None = None,
-    percentiles: tuple[float, ...] = (),
-    intensity: bool = False,
+    delivery: Delivery, output: Path, measure: Measure, settings: SegmentSettings
 ) -> tuple[Note, ...]:
     """Write a delivery's segments, with their tops and metrics, and return the notes.
 
@@ -35,15 +28,7 @@ def write_crowns(
     check_output(output, (".gpkg",), delivery.files)
     refuse_other_layers(output, SEGMENTS)
     with work_folder(output) as folder:
-        measurement = measure(
-            delivery,
-            folder,
-            percentiles=percentiles,
-            intensity=intensity,
-            segments=settings or SegmentSettings(),
-            cells=False,
-            **resources.for_measuring,
-        )
+        measurement = measure(delivery, folder, segments=settings, cells=False)
         with replacing(output) as draft:
             if not (count := write_blocks(draft, measurement.segments())):
                 raise DeliveryError(

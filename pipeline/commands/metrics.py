@@ -4,37 +4,21 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from standwise.common.notes import Note
-from standwise.metrics import measure
 from standwise.metrics.sources.delivery import Delivery
 
 from ..errors import ProjectError
 from ..files import CSV, check_output, replacing, write_csv
 from ..outputs.qgis.raster_styles import style_metrics
-from ..resources import Resources
-from .bare_delivery import work_folder
+from .bare_delivery import Measure, work_folder
 
 
 def write_grid_metrics(
-    delivery: Delivery,
-    output: Path,
-    resources: Resources,
-    *,
-    cell: float = 16.0,
-    percentiles: tuple[float, ...] = (),
-    intensity: bool = False,
+    delivery: Delivery, output: Path, measure: Measure, cell: float
 ) -> tuple[Note, ...]:
     """Write every predictor of every cell as a cloud-optimised GeoTIFF, and return the notes."""
     check_output(output, (".tif", ".tiff"), delivery.files)
     with work_folder(output) as folder:
-        measurement = measure(
-            delivery,
-            folder,
-            cell=cell,
-            percentiles=percentiles,
-            intensity=intensity,
-            surfaces=False,
-            **resources.for_measuring,
-        )
+        measurement = measure(delivery, folder, cell=cell, surfaces=False)
         with replacing(output) as draft:
             measurement.rasters["metrics"].replace(draft)
     style_metrics(output)
@@ -44,13 +28,10 @@ def write_grid_metrics(
 def write_plot_metrics(
     delivery: Delivery,
     output: Path,
-    resources: Resources,
-    *,
+    measure: Measure,
+    cell: float,
     plots: Mapping[str, object],
-    crs: str | None = None,
-    cell: float = 16.0,
-    percentiles: tuple[float, ...] = (),
-    intensity: bool = False,
+    crs: str | None,
 ) -> tuple[Note, ...]:
     """Write the plots' table with their predictors as CSV, reading only the tiles under them.
 
@@ -86,15 +67,7 @@ def write_plot_metrics(
             f"{settings.path} gives no plot coordinates. Name them with --x and --y."
         )
     with work_folder(output) as folder:
-        measurement = measure(
-            delivery,
-            folder,
-            percentiles=percentiles,
-            intensity=intensity,
-            supports=table.supports,
-            cells=False,
-            **resources.for_measuring,
-        )
+        measurement = measure(delivery, folder, supports=table.supports, cells=False)
     measured = measurement.supports.drop(columns="forest_fraction")
     measured = measured.set_axis(np.flatnonzero(table.located)).reindex(range(len(table)))
     own = pd.DataFrame(table.frame.drop(columns="geometry")).reset_index(drop=True)

@@ -50,20 +50,10 @@ def command(
     given = dict(locals())
     from standwise.metrics import SegmentSettings
 
-    from ...resources import Resources
-    from ..bare_delivery import open_bare
+    from ..bare_delivery import measure_with, open_bare
     from ..crowns import write_crowns
 
     settings = SegmentSettings(resolution=resolution, a=a, b=b, min_distance=min_distance)
     with reporting(progress) as report:
-        opened = open_bare(delivery, given)
-        resources = Resources(workers, memory, scheduler, report.progress)
-        notes = write_crowns(
-            opened,
-            output,
-            resources,
-            settings=settings,
-            percentiles=tuple(percentile or ()),
-            intensity=intensity,
-        )
-        report.wrote(output, notes)
+        opened, measure = open_bare(delivery, given), measure_with(given, report.progress)
+        report.wrote(output, write_crowns(opened, output, measure, settings))

@@ -60,28 +60,14 @@ def command(
         raise typer.BadParameter("it describes plots, so add --plots.", param_hint=f"--{idle[0]}")
     if decimal not in (None, ".", ","):
         raise typer.BadParameter(f"{decimal!r} is neither '.' nor ','.", param_hint="--decimal")
-    more = tuple(percentile or ())
     with reporting(progress) as report:
-        from ...resources import Resources
-        from ..bare_delivery import open_bare
+        from ..bare_delivery import measure_with, open_bare
         from ..metrics import write_grid_metrics, write_plot_metrics
 
-        opened = open_bare(delivery, given)
-        resources = Resources(workers, memory, scheduler, report.progress)
+        opened, measure = open_bare(delivery, given), measure_with(given, report.progress)
         if plots is None:
-            notes = write_grid_metrics(
-                opened, output, resources, cell=cell, percentiles=more, intensity=intensity
-            )
+            notes = write_grid_metrics(opened, output, measure, cell)
         else:
             table = {"path": plots, "crs": plots_crs, **keys}
-            notes = write_plot_metrics(
-                opened,
-                output,
-                resources,
-                plots=table,
-                crs=crs,
-                cell=cell,
-                percentiles=more,
-                intensity=intensity,
-            )
+            notes = write_plot_metrics(opened, output, measure, cell, table, crs)
         report.wrote(output, notes)
