@@ -142,8 +142,9 @@ def predict(
     x = targets.with_groups(targets.x)
     g1 = locations.variance(targets, theta)
     effect, location, g2, g3 = np.zeros((4, len(x)))
-    for block, shares in _target_blocks(identity, targets.shares, max(len(sample.y), draws)):
-        links = locations.components(shares, targets.fitted)
+    shares = sparse.vstack([identity, targets.shares], format="csr")
+    for block in blocks(len(x), max(len(sample.y), draws)):
+        links = locations.components(shares[block], targets.fitted)
         cross = np.tensordot(theta, links, 1)
         effect[block] = cross @ solved
         location[block] = theta[1:] @ (links[1:] @ solved)
@@ -168,13 +169,6 @@ def predict(
         choices={"varying": ",".join(locations.names)},
         warnings=tuple(_warnings(theta, locations.names, converged=converged)),
     )
-
-
-def _target_blocks(
-    areas: sparse.csr_array, groups: sparse.csr_array, width: int
-) -> Iterator[tuple[slice, sparse.csr_array]]:
-    shares = sparse.vstack([areas, groups], format="csr")
-    return ((block, shares[block]) for block in blocks(shares.shape[0], width))
 
 
 def _warnings(theta: Floats, names: tuple[str, ...], *, converged: bool) -> Iterator[Note]:

@@ -277,8 +277,7 @@ class SegmentJob:
         if source.surface is not None:
             corner = pixels.west, pixels.north
             return Canopy.from_raster(scene.highest(), *corner, pixels.cell, wide, size)
-        nothing = np.empty(0)
-        canopy = Canopy.from_points(nothing, nothing, nothing, wide, size)
+        canopy = Canopy.empty(wide, size)
         for start in range(0, len(scene.returns), _CHUNK):
             chunk = scene.returns[start : start + _CHUNK]
             heights = chunk[:, Z] / TICKS

@@ -10,9 +10,10 @@ import signal
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol
@@ -86,26 +87,15 @@ class _Here:
         return future
 
 
-class _Processes:
-    """Spawned when the first task comes, so that a finished run starts none."""
+@dataclass(frozen=True)
+class _Pool:
+    """Threads or processes. They start with the first tasks, so a finished run starts none."""
 
-    def __init__(self, count: int) -> None:
-        self.count, self.slots = count, 2 * count
-        self.pool: ProcessPoolExecutor | None = None
-
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        if self.pool is None:
-            spawn = multiprocessing.get_context("spawn")
-            self.pool = ProcessPoolExecutor(self.count, spawn, _start_worker)
-        return self.pool.submit(function, *arguments)
-
-
-class _Threads:
-    def __init__(self, count: int) -> None:
-        self.slots, self.pool = count + 1, ThreadPoolExecutor(count)
+    executor: Executor
+    slots: int
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        return self.pool.submit(function, *arguments)
+        return self.executor.submit(function, *arguments)
 
 
 def _start_worker() -> None:
@@ -178,9 +168,9 @@ def local_workers(count: int) -> Iterator[Workers]:
         with keeping_open():
             yield _Here()
         return
-    processes = _Processes(count)
+    processes = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
     try:
-        yield processes
+        yield _Pool(processes, 2 * count)
     except BrokenProcessPool:
         raise DeliveryError(
             "A worker process stopped without a word, most likely for lack of memory. Run again "
@@ -188,8 +178,7 @@ def local_workers(count: int) -> Iterator[Workers]:
             'must stand under `if __name__ == "__main__":`.'
         ) from None
     finally:
-        if processes.pool is not None:
-            processes.pool.shutdown(cancel_futures=True)
+        processes.shutdown(cancel_futures=True)
 
 
 @contextmanager
@@ -198,11 +187,11 @@ def thread_workers(count: int) -> Iterator[Workers]:
     if count == 1:
         yield _Here()
         return
-    threads = _Threads(count)
+    threads = ThreadPoolExecutor(count)
     try:
-        yield threads
+        yield _Pool(threads, count + 1)
     finally:
-        threads.pool.shutdown(cancel_futures=True)
+        threads.shutdown(cancel_futures=True)
 
 
 @contextmanager

@@ -35,23 +35,21 @@ class Canopy:
     resolution: float
 
     @classmethod
-    def from_points(
-        cls, x: Floats, y: Floats, height: NDArray[np.floating], bounds: Bounds, resolution: float
-    ) -> "Canopy":
-        """Take the highest return in each pixel of ``bounds`` (west, south, east, north).
-
-        Examples
-        --------
-        >>> x, y, z = np.array([[0.2, 0.7, 1.5], [0.5, 0.5, 0.5], [3.0, 8.0, 5.0]])
-        >>> Canopy.from_points(x, y, z, (0, 0, 3, 1), 1.0).values.tolist()
-        [[8.0, 5.0, nan]]
-        """
-        canopy = cls._empty(bounds, resolution)
-        canopy.add(x, y, height)
-        return canopy
+    def empty(cls, bounds: Bounds, resolution: float) -> "Canopy":
+        """The pixels of ``bounds`` (west, south, east, north), all unknown."""
+        west, south, east, north = (edge / resolution for edge in bounds)
+        column, row = math.floor(west), math.floor(-north)
+        shape = (math.ceil(-south) - row, math.ceil(east) - column)
+        return cls(np.full(shape, np.nan, dtype=np.float32), column, row, resolution)
 
     def add(self, x: Floats, y: Floats, height: NDArray[np.floating]) -> None:
-        """Raise the pixels to more returns, in place."""
+        """Raise each pixel to the highest return in it, in place.
+
+        >>> canopy = Canopy.empty((0, 0, 3, 1), 1.0)
+        >>> canopy.add(*np.array([[0.2, 0.7, 1.5], [0.5, 0.5, 0.5], [3.0, 8.0, 5.0]]))
+        >>> canopy.values.tolist()
+        [[8.0, 5.0, nan]]
+        """
         x, y = (np.ascontiguousarray(axis, dtype=np.float64) for axis in (x, y))
         z = np.ascontiguousarray(height, dtype=np.float32)
         _raise_pixels(self.values, self.column, self.row, float(self.resolution), x, y, z)
@@ -71,7 +69,7 @@ class Canopy:
         Nearest-neighbour resampling would turn each coarse pixel into a plateau, and its top
         would land anywhere on it.
         """
-        canopy = cls._empty(bounds, resolution)
+        canopy = cls.empty(bounds, resolution)
         if pixel < resolution:
             # The rounding puts a centre on a pixel edge on the same side in every window.
             x = (west + (np.arange(values.shape[1]) + 0.5) * pixel).round(6)
@@ -86,13 +84,6 @@ class Canopy:
         total, weight = _interpolate(layers, (north - canopy.y) / pixel + 0.5, axis=1)
         np.divide(total, weight, out=canopy.values, where=weight > 0)
         return canopy
-
-    @classmethod
-    def _empty(cls, bounds: Bounds, resolution: float) -> "Canopy":
-        west, south, east, north = (edge / resolution for edge in bounds)
-        column, row = math.floor(west), math.floor(-north)
-        shape = (math.ceil(-south) - row, math.ceil(east) - column)
-        return cls(np.full(shape, np.nan, dtype=np.float32), column, row, resolution)
 
     @property
     def x(self) -> Floats:

@@ -114,7 +114,8 @@ def find_segments(
     --------
     >>> x, y = np.mgrid[0.25:12:0.5, 0.25:6:0.5].reshape(2, -1)
     >>> z = 20 - 2 * np.minimum(np.hypot(x - 3, y - 3), np.hypot(x - 9, y - 3))
-    >>> canopy = Canopy.from_points(x, y, z, (-5, -5, 17, 11), 0.33)
+    >>> canopy = Canopy.empty((-5, -5, 17, 11), 0.33)
+    >>> canopy.add(x, y, z)
     >>> cover = Cover(np.ones((6, 12), dtype=bool), west=0, north=6, pixel=1)
     >>> segments = find_segments(canopy, (0, 0, 12, 6), SegmentSettings(), cover=cover)
     >>> len(segments), round(float(segments.area.sum()), 6)

@@ -6,7 +6,6 @@ import errno
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +24,9 @@ from ..grid import Grid
 _CACHE_BYTES = 64 * 2**20
 _TILE = 256
 _LARGE = 10**8  # values, beyond which compression takes long enough to deserve every core
+
+_Moments = tuple[int, float, float, float, float]
+"""The count, mean, variance, minimum and maximum of a band's values in one block."""
 
 
 def write_cog(
@@ -100,13 +102,13 @@ def write_cog(
     }
     with _writing(path) as draft:
         with rasterio.open(draft, "w", **profile) as raster:
-            statistics, windows = _fill(raster, grid, blocks, nodata)
+            moments, windows = _fill(raster, grid, blocks, nodata)
             raster.descriptions = tuple(names)
             raster.units = tuple(unit or "" for unit in units)
             raster.update_tags(**(tags or {}))
-            for band, summary in enumerate(statistics, 1):
-                raster.update_tags(band, **summary.tags(grid.width * grid.height))
-        _read_back(draft, windows, nodata, sum(summary.count for summary in statistics))
+            for band, rows in enumerate(moments, 1):
+                raster.update_tags(band, **_statistics(rows, grid.width * grid.height))
+        _read_back(draft, windows, nodata, sum(row[0] for rows in moments for row in rows))
         if not plain:
             draft = _optimised(draft, draft.with_name("cog.tif"))
         draft.replace(path)
@@ -162,44 +164,27 @@ def _writing(path: Path) -> Iterator[Path]:
             raise OSError(errno.EIO, reason, str(path)) from error
 
 
-@dataclass
-class _Statistics:
-    """Running moments, merged by the update of Chan, Golub and LeVeque."""
-
-    count: int = 0
-    mean: float = 0.0
-    squares: float = 0.0
-    low: float = math.inf
-    high: float = -math.inf
-
-    def add(self, values: NDArray[Any]) -> None:
-        if not values.size:
-            return
-        mean, count = float(values.mean(dtype=np.float64)), self.count + values.size
-        deviations = np.subtract(values, mean, dtype=np.float64)
-        self.squares += float(np.einsum("i,i", deviations, deviations))
-        self.squares += (mean - self.mean) ** 2 * self.count * values.size / count
-        self.mean += (mean - self.mean) * values.size / count
-        self.low, self.high = (
-            min(self.low, float(values.min())),
-            max(self.high, float(values.max())),
-        )
-        self.count = count
-
-    def tags(self, cells: int) -> dict[str, str]:
-        tags = {"STATISTICS_VALID_PERCENT": repr(100 * self.count / cells)}
-        if self.count:
-            tags["STATISTICS_MINIMUM"], tags["STATISTICS_MAXIMUM"] = repr(self.low), repr(self.high)
-            tags["STATISTICS_MEAN"] = repr(self.mean)
-            tags["STATISTICS_STDDEV"] = repr(math.sqrt(self.squares / self.count))
-        return tags
+def _statistics(blocks: Sequence[_Moments], cells: int) -> dict[str, str]:
+    """GDAL's tags for a band. Its variance is that within the blocks plus that between them."""
+    if not blocks:
+        return {"STATISTICS_VALID_PERCENT": "0.0"}
+    count, means, variances, lows, highs = np.array(blocks).T
+    mean = np.average(means, weights=count)
+    figures = {
+        "VALID_PERCENT": 100 * count.sum() / cells,
+        "MINIMUM": lows.min(),
+        "MAXIMUM": highs.max(),
+        "MEAN": mean,
+        "STDDEV": np.sqrt(np.average(variances + (means - mean) ** 2, weights=count)),
+    }
+    return {f"STATISTICS_{name}": repr(float(value)) for name, value in figures.items()}
 
 
 def _fill(
     raster: Any, grid: Grid, blocks: Iterable[tuple[Grid, NDArray[Any]]], nodata: float
-) -> tuple[list[_Statistics], list[Window]]:
-    """Write the blocks, and give each band's statistics and the windows that hold values."""
-    statistics, written = [_Statistics() for _ in range(raster.count)], []
+) -> tuple[list[list[_Moments]], list[Window]]:
+    """Write the blocks, and give each band's moments and the windows that hold values."""
+    moments, written = [list[_Moments]() for _ in range(raster.count)], []
     for window, block in blocks:
         shared = grid.overlap(window)
         if shared is None:
@@ -208,12 +193,11 @@ def _fill(
         valid = np.isfinite(values) & (values != nodata)
         if not valid.any():
             continue
-        whole = valid.all()
-        if not whole:
-            values = np.where(valid, values, np.array(nodata, raster.dtypes[0]))
+        values = np.where(valid, values, np.array(nodata, raster.dtypes[0]))
         values = values.astype(raster.dtypes[0], copy=False)
-        for summary, band, keep in zip(statistics, values, valid, strict=True):
-            summary.add(band.ravel() if whole else band[keep])
+        for rows, band, keep in zip(moments, values, valid, strict=True):
+            if (known := band[keep].astype(np.float64)).size:
+                rows.append((known.size, known.mean(), known.var(), known.min(), known.max()))
         written.append(Window.from_slices(*grid.slices(shared)))
         raster.write(values, window=written[-1])
-    return statistics, written
+    return moments, written

@@ -6,6 +6,7 @@ integral over a shape is the sum of S(x, y₁) − S(x, y₀) along the north-so
 That is exact for squares. Circles and polygons become fine staircases of the same area.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,8 +70,15 @@ class Footprints:
         x, y, half = self.x, self.y, self.half
         return (x - half).min(), (y - half).min(), (x + half).max(), (y + half).max()
 
-    def integrator(self, grid: Grid) -> "Integrator":
-        """Prepare sums over these units of any image on `grid`, which must hold them all."""
+    def integrator(self, grid: Grid) -> Callable[[NDArray[Any]], Floats]:
+        """A function that gives each unit's sum of pixel value × area, for an image without NaN.
+
+        The image lies on `grid`, which must hold all the units.
+
+        >>> units = Footprints.squares([10.0], [5.0], 4.0)
+        >>> units.integrator(Grid(0, 10, 10, 2, 1))(np.array([[1.0, 3.0]])).round(9).tolist()
+        [32.0]
+        """
         unit, x, start, end = self._edges()
         columns, east = _between((x - grid.west) / grid.cell, grid.width)
         nodes, weights = [], []
@@ -83,7 +91,8 @@ class Footprints:
         starts = len(nodes) * np.searchsorted(unit, np.arange(len(self) + 1))
         entries = (np.column_stack(weights).ravel(), np.column_stack(nodes).ravel(), starts)
         shape = (len(self), (grid.height + 1) * (grid.width + 1))
-        return Integrator(sparse.csr_array(entries, shape=shape))
+        matrix = sparse.csr_array(entries, shape=shape)
+        return lambda image: np.asarray(matrix @ _summed_area_table(image).ravel())
 
     def _edges(self) -> tuple[NDArray[np.intp], Floats, Floats, Floats]:
         """Each north-south edge's unit, x, and first and last y, going anticlockwise."""
@@ -110,25 +119,10 @@ class Footprints:
         )
 
 
-@dataclass(frozen=True)
-class Integrator:
-    """Sums of pixel value × area inside each of a set of units.
-
-    Examples
-    --------
-    >>> units = Footprints.squares([10.0], [5.0], 4.0)
-    >>> units.integrator(Grid(0, 10, 10, 2, 1))(np.array([[1.0, 3.0]])).round(9).tolist()
-    [32.0]
-    """
-
-    weights: sparse.csr_array
-
-    def __call__(self, image: NDArray[Any]) -> Floats:
-        """Integrate an image without NaN, in its unit times square metres."""
-        table = np.zeros((image.shape[0] + 1, image.shape[1] + 1))
-        np.cumsum(image, axis=1, dtype=np.float64, out=table[1:, 1:])
-        np.cumsum(table, axis=0, out=table)
-        return np.asarray(self.weights @ table.ravel())
+def _summed_area_table(image: NDArray[Any]) -> Floats:
+    table = np.zeros((image.shape[0] + 1, image.shape[1] + 1))
+    np.cumsum(image, axis=1, dtype=np.float64, out=table[1:, 1:])
+    return np.cumsum(table, axis=0, out=table)
 
 
 def _between(position: Floats, size: int) -> tuple[NDArray[np.intp], Floats]:
