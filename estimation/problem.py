@@ -81,13 +81,13 @@ def group_means(levels: Sequence[Level], values: Floats, power: int = 1) -> Floa
 
 
 @dataclass(frozen=True)
-class PlotShares:
-    """The parts of plots that lie in several areas. Every plot has at least one part.
+class PlotPieces:
+    """The pieces of plots that lie in several areas. Every plot has at least one piece.
 
     Attributes
     ----------
     plot, area
-        Each part's row in the sample, and its position among the areas, or -1 outside them.
+        Each piece's row in the sample, and its position among the areas, or -1 outside them.
     share
         Its share of the plot.
     data
@@ -99,12 +99,12 @@ class PlotShares:
     share: Floats
     data: pd.DataFrame | None = None
 
-    def of_rows(self, rows: Bools) -> "PlotShares":
+    def of_rows(self, rows: Bools) -> "PlotPieces":
         """The parts of some rows of the sample."""
         kept = rows[self.plot]
         plot = (np.cumsum(rows) - 1)[self.plot[kept]]
         data = None if self.data is None else self.data[kept]
-        return PlotShares(plot, self.area[kept], self.share[kept], data)
+        return PlotPieces(plot, self.area[kept], self.share[kept], data)
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ class Problem:
     coords: Floats | None = None
     population: Population | None = None
     levels: tuple[Level, ...] = ()
-    shares: PlotShares | None = None
+    shares: PlotPieces | None = None
     canopy: Mapping[str, float] | None = None
     unseen: Floats | None = None
     outline: Floats | None = None

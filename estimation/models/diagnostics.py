@@ -12,7 +12,7 @@ from ..arrays import Bools, Floats, Ints, column, factorize, numeric
 from ..formulas.formula import parse_formula, require_full_rank
 from ..result import join_notes
 from .candidates import prepare_candidates
-from .folds import Accuracy, cluster_codes, plain
+from .folds import Accuracy, cluster_codes, jsonable
 
 CUT_SHARE = 0.15
 """A plot looks cut when it holds at most this share of what its canopy promises."""
@@ -99,7 +99,7 @@ class Diagnostics:
 
     def as_dict(self) -> dict[str, Any]:
         """Return all but the values of single plots, in types that JSON can hold."""
-        record = {name: plain(value) for name, value in vars(self).items() if name != "plots"}
+        record = {name: jsonable(value) for name, value in vars(self).items() if name != "plots"}
         return record | {"flagged": int((self.plots["flag"] != "").sum())}
 
 

@@ -85,18 +85,18 @@ class Accuracy:
         return f"RMSE {self.rmse:.4g}{share}, bias {self.bias:+.3g}, R² {self.r2:.3f}"
 
 
-def plain(value: object) -> Any:
+def jsonable(value: object) -> Any:
     """Turn records and tables into what JSON can hold, with None for NaN."""
     if isinstance(value, pd.DataFrame):
-        return plain(value.to_dict("records"))
+        return jsonable(value.to_dict("records"))
     if isinstance(value, np.ndarray):
         return value.tolist()
     if isinstance(value, Accuracy):
-        return plain(vars(value))
+        return jsonable(vars(value))
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [jsonable(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 

@@ -14,7 +14,7 @@ from ..errors import EstimationError
 from ..formulas.expression import quoted
 from ..formulas.formula import parse_formula
 from .candidates import Candidates, prepare_candidates
-from .folds import Accuracy, assign_folds, cluster_codes, plain, require_enough
+from .folds import Accuracy, assign_folds, cluster_codes, jsonable, require_enough
 from .stepwise import PLOTS_PER_COLUMN, Term, stepwise, term_columns
 from .subsets import COLLINEAR, best_subsets, exhaustive_size
 
@@ -100,7 +100,7 @@ class Selection:
     def as_dict(self) -> dict[str, Any]:
         """Return all but the values of single plots, in types that JSON can hold."""
         names = ("formula", "strategy", "accuracy", "table", "fold_formulas", "notes")
-        return {name: plain(getattr(self, name)) for name in names}
+        return {name: jsonable(getattr(self, name)) for name in names}
 
 
 def select_formula(

@@ -12,7 +12,7 @@ from ..arrays import Bools, Floats, Ints, numeric, sum_by
 from ..errors import EstimationError
 from ..formulas.formula import Design
 from ..models.folds import linked_folds
-from ..problem import PlotShares, Problem
+from ..problem import PlotPieces, Problem
 from .shares import FOLDS
 
 _FEWEST_PLOTS = 4
@@ -98,7 +98,7 @@ class StockedPlots:
     rows: Bools
     values: Floats
     stock: Floats
-    pieces: PlotShares
+    pieces: PlotPieces
     fold: Ints
     stand_fold: Ints
 
@@ -116,14 +116,14 @@ class StockedPlots:
                 f"{_FEWEST_PLOTS}. Measure more plots, or leave the parts out."
             )
         table = problem.sample[rows]
-        pieces = PlotShares(np.arange(n), problem.area[rows], np.ones(n))
+        pieces = PlotPieces(np.arange(n), problem.area[rows], np.ones(n))
         if problem.shares is not None:
             pieces = problem.shares.of_rows(rows)
         data = table.iloc[pieces.plot] if pieces.data is None else pieces.data
         expected = stock.predict(data)
         expected = pieces.share * np.where(np.isnan(expected), values.sum() / n, expected)
         total = sum_by(pieces.plot, expected, n)
-        pieces = PlotShares(pieces.plot, pieces.area, expected / total[pieces.plot], data)
+        pieces = PlotPieces(pieces.plot, pieces.area, expected / total[pieces.plot], data)
 
         largest = np.argsort(pieces.share, kind="stable")
         home = np.empty(n, np.intp)

@@ -11,7 +11,7 @@ from standwise.common.wording import counted, listing
 from ..arrays import Floats, Ints, numeric, sum_by
 from ..formulas.formula import Design, require_full_rank
 from ..methods import RULES, Options
-from ..problem import PlotShares, Problem
+from ..problem import PlotPieces, Problem
 from .heteroscedasticity import Scale, choose_scale
 from .nested import Plots
 
@@ -67,7 +67,7 @@ def field_plots(problem: Problem, mixed: bool, full: bool) -> FieldPlots:
 
 
 def _design(
-    problem: Problem, table: pd.DataFrame, pieces: PlotShares | None
+    problem: Problem, table: pd.DataFrame, pieces: PlotPieces | None
 ) -> tuple[Design, Floats, Floats | None]:
     """The plots' design rows, and those of their pieces, of which they are the means."""
     if pieces is None or pieces.data is None:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import EstimationError
-from ..problem import PlotShares
+from ..problem import PlotPieces
 from .correlation import Correlation, decorrelate
 
 _BARE = 0.02
@@ -60,7 +60,7 @@ class Plots:
         *,
         cluster: Ints | None = None,
         points: Floats | None = None,
-        pieces: PlotShares | None = None,
+        pieces: PlotPieces | None = None,
         piece_rows: Floats | None = None,
         count: int = 0,
         through_origin: bool = False,
@@ -91,7 +91,7 @@ class Plots:
         if cluster is not None:
             cluster = np.unique(cluster, return_inverse=True)[1]
         group = np.arange(n) if cluster is None else cluster
-        pieces = pieces or PlotShares(np.arange(n), stand, np.ones(n))
+        pieces = pieces or PlotPieces(np.arange(n), stand, np.ones(n))
         count = max(count, stand.max() + 1, pieces.area.max() + 1)
         home = np.where(stand >= 0, stand, count + group)
         place = np.where(pieces.area >= 0, pieces.area, count + group[pieces.plot])

@@ -25,7 +25,7 @@ from ..inputs.load import Inputs, load_inputs
 from ..inputs.survey_plan import plan_survey
 from ..outputs.folder import output_folder
 from ..outputs.run_files import refuse_run_files
-from ..population.plot_parts import plot_parts
+from ..population.plot_pieces import plot_pieces
 from ..population.segment_sample import take_sample
 from ..population.survey import Survey, take_survey
 from ..project.loading import Settings, load_project
@@ -166,8 +166,9 @@ def _other_survey(survey: Survey, inputs: Inputs, folder: Path, resources: Resou
     )
     layers = survey.covariates
     table = layers.add(other.sample.table, plot_footprints(inputs.plots))
-    parts = other.sample.parts and plot_parts(inputs, other.measurement, layers, table)
-    return replace(other, covariates=layers, sample=replace(other.sample, table=table, parts=parts))
+    pieces = other.sample.pieces and plot_pieces(inputs, other.measurement, layers, table)
+    sample = replace(other.sample, table=table, pieces=pieces)
+    return replace(other, covariates=layers, sample=sample)
 
 
 def _validate(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from standwise.common.notes import Note
 from standwise.estimation.classes import ClassAccuracy, class_accuracy, classify, optimal_breaks
-from standwise.estimation.models.folds import plain
+from standwise.estimation.models.folds import jsonable
 
 from ..project.classes import ClassSettings
 
@@ -41,9 +41,9 @@ class ClassMap:
     def as_dict(self) -> dict[str, Any]:
         """Return the legend and the accuracies in types that JSON can hold."""
         names = ("overall", "overall_low", "overall_high", "kappa")
-        figures = {name: plain(getattr(self.accuracy, name)) for name in names}
+        figures = {name: jsonable(getattr(self.accuracy, name)) for name in names}
         return {
-            "legend": plain(self.legend),
+            "legend": jsonable(self.legend),
             "confusion": self.accuracy.confusion.tolist(),
             **figures,
         }

@@ -13,7 +13,7 @@ from standwise.estimation.budget import ErrorBudget
 from standwise.estimation.models import PredictorRange
 from standwise.estimation.models.folds import assign_folds, cluster_codes
 from standwise.estimation.population import Population, Units, in_chunks
-from standwise.estimation.problem import PlotShares
+from standwise.estimation.problem import PlotPieces
 from standwise.estimation.result import Estimates
 from standwise.estimation.unit.predictor import UnitFit
 
@@ -135,16 +135,16 @@ class _TrainedMean:
             return self.model.formula.columns
         return self.segments.fit.mean.formula.columns if self.of_segments else (PREDICTION,)
 
-    def pieces(self, target: Target, rows: Bools) -> PlotShares:
+    def pieces(self, target: Target, rows: Bools) -> PlotPieces:
         """The units that make up some plots, with what the method reads of them."""
         sample, near, count = target.survey.sample, target.segments, len(rows)
-        whole = PlotShares(np.arange(count), sample.plots.stand, np.ones(count), sample.table)
-        pieces = sample.parts or whole
+        whole = PlotPieces(np.arange(count), sample.plots.stand, np.ones(count), sample.table)
+        pieces = sample.pieces or whole
         if self.segments is not None and near is not None:
             data = near.near.iloc[near.segment]
             if self.of_segments:
                 share = near.overlap / sum_by(near.plot, near.overlap, count)[near.plot]
-                pieces = PlotShares(near.plot, data["stand"].to_numpy(), share, data)
+                pieces = PlotPieces(near.plot, data["stand"].to_numpy(), share, data)
             else:
                 means = near.plot_means(
                     self.segments.fit.predict(data, data["stand"].to_numpy()), count
@@ -154,9 +154,9 @@ class _TrainedMean:
         kept, mean = rows[pieces.plot], self.segments.fit.mean if self.segments else self.model.mean
         data = pieces.data[kept]
         data = data if PREDICTION in data else mean.add(data, pieces.area[kept])
-        return PlotShares(pieces.plot[kept], pieces.area[kept], pieces.share[kept], data)
+        return PlotPieces(pieces.plot[kept], pieces.area[kept], pieces.share[kept], data)
 
-    def solve(self, method: str, target: Target, cells: PlotShares, k2_scale: float) -> Estimates:
+    def solve(self, method: str, target: Target, cells: PlotPieces, k2_scale: float) -> Estimates:
         """Fit the model, with pieces of the plots of `target` as the stands' cells."""
         problem, options = unit_problem(self.survey, self.model), self.model.options(self.survey)
         if self.segments is not None:
@@ -172,7 +172,7 @@ class _TrainedMean:
         return solve(replace(problem, population=population), method, options)
 
     def predict(
-        self, result: Estimates, pieces: PlotShares, rows: Bools, table: pd.DataFrame
+        self, result: Estimates, pieces: PlotPieces, rows: Bools, table: pd.DataFrame
     ) -> None:
         """Fill in the predictions of some plots, as the means of their pieces.
 
@@ -189,7 +189,7 @@ class _TrainedMean:
         table.loc[rows & ~known, "note"] = "A predictor is missing."
 
 
-def _gaps(pieces: PlotShares, count: int, columns: tuple[str, ...]) -> np.ndarray:
+def _gaps(pieces: PlotPieces, count: int, columns: tuple[str, ...]) -> np.ndarray:
     assert pieces.data is not None
     return sum_by(
         pieces.plot, pieces.data[list(columns)].isna().any(axis=1).to_numpy() * 1.0, count
@@ -237,7 +237,7 @@ def _rows(survey: Survey, model: PlotModel, notes: np.ndarray) -> pd.DataFrame:
 def _known(model: PlotModel, survey: Survey, rows: Bools, table: pd.DataFrame) -> Bools:
     """Take from `rows` those in a class that a formula has not seen, and say so in `table`."""
     classes = model.known.classes if model.known and not model.mean.learned else {}
-    known, pieces = PredictorRange({}, classes), survey.sample.parts
+    known, pieces = PredictorRange({}, classes), survey.sample.pieces
     strange = known.excess(survey.sample.table) > 0
     if pieces is not None:
         strange[pieces.plot[known.excess(pieces.data) > 0]] = True

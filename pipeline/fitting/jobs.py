@@ -53,7 +53,7 @@ def plot_problem(survey: Survey, formula: Formula, rows: Bools) -> Problem:
 def unit_problem(survey: Survey, model: PlotModel) -> Problem:
     """What the unit-level methods are fitted to."""
     survey = with_mean(survey, model.mean)
-    problem, pieces = plot_problem(survey, model.formula, model.used), survey.sample.parts
+    problem, pieces = plot_problem(survey, model.formula, model.used), survey.sample.pieces
     if pieces and model.mean.learned:
         pieces = replace(pieces, data=pd.DataFrame({LEARNED: model.mean.learned.piece_predictions}))
     shares, floor = pieces and pieces.of_rows(model.used), model.mean.nonnegative

@@ -17,7 +17,7 @@ from standwise.estimation.methods import BEYOND, PREDICTION, RULES
 from standwise.estimation.models import learn_blend, select_formula
 from standwise.estimation.models.mean import LEARNED as LEARNED
 from standwise.estimation.models.mean import MeanFunction
-from standwise.estimation.problem import PlotShares
+from standwise.estimation.problem import PlotPieces
 
 from ..population.store import Store
 from ..project.attributes import AttributeSettings
@@ -70,7 +70,7 @@ def choose_mean(
     label: str,
     seed: int,
     stand: ArrayLike | None = None,
-    pieces: PlotShares | None = None,
+    pieces: PlotPieces | None = None,
     weights: ArrayLike | None = None,
 ) -> Mean:
     """Take the formula `given`, or choose or learn a mean on the rows that have a response.

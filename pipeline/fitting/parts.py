@@ -13,7 +13,7 @@ from standwise.estimation.arrays import Floats
 from standwise.estimation.formulas.expression import quoted
 from standwise.estimation.formulas.formula import parse_formula
 from standwise.estimation.methods import DESIGN_BASED
-from standwise.estimation.models.folds import plain
+from standwise.estimation.models.folds import jsonable
 from standwise.estimation.parts import Split, assisted_parts, fit_split
 from standwise.estimation.parts.product import main_columns
 from standwise.estimation.population import Population
@@ -88,7 +88,7 @@ class Parts:
             for i, name in enumerate(breakdown.names)
         }
         record = {"title": breakdown.title, "ordered": bool(breakdown.limits), "parts": parts}
-        return dict(plain(record | {"predictors": split.model.columns}))
+        return dict(jsonable(record | {"predictors": split.model.columns}))
 
 
 def estimate_parts(
@@ -156,9 +156,9 @@ def _plots(survey: Survey, model: PlotModel) -> Problem:
         alone = parse_formula(f"{quoted(model.formula.response)} ~ 1")
         return plot_problem(survey, alone, model.used)
     problem = unit_problem(survey, model)
-    if problem.shares is None or survey.sample.parts is None:
+    if problem.shares is None or survey.sample.pieces is None:
         return problem
-    metrics, terms = survey.sample.parts.of_rows(model.used).data, problem.shares.data
+    metrics, terms = survey.sample.pieces.of_rows(model.used).data, problem.shares.data
     assert metrics is not None and terms is not None
     data = metrics.assign(**{name: terms[name].to_numpy() for name in model.formula.columns})
     return replace(problem, shares=replace(problem.shares, data=data))

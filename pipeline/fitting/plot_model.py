@@ -164,7 +164,7 @@ def build_model(survey: Survey, name: str, cells: Store | None = None) -> PlotMo
             label=name,
             seed=survey.project.seed,
             stand=survey.inputs.plots.stand if by_stand else None,
-            pieces=survey.sample.parts if by_stand else None,
+            pieces=survey.sample.pieces if by_stand else None,
         )
 
     # A mean that is learnt from the plots would pass their errors on to the stands' means.

@@ -189,9 +189,9 @@ class OnSegments:
         origin = "0 + " if self.fit.mean.learned and not formula.intercept else ""
         text = f"{quoted(formula.response)} ~ {origin + PREDICTION if formula.columns else '1'}"
         problem = plot_problem(self.survey, parse_formula(text), rows)
-        parts = self.survey.sample.parts
+        pieces = self.survey.sample.pieces
         return replace(
             problem,
             sample=problem.sample.assign(**{PREDICTION: means[rows]}),
-            shares=parts and replace(parts, data=None).of_rows(rows),
+            shares=pieces and replace(pieces, data=None).of_rows(rows),
         )

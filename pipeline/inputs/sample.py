@@ -11,7 +11,7 @@ import pandas as pd
 from standwise.common.notes import Note
 from standwise.common.wording import counted, listing
 from standwise.estimation.arrays import Bools
-from standwise.estimation.problem import PlotShares
+from standwise.estimation.problem import PlotPieces
 
 from ..errors import ProjectError
 from ..project.planned import is_planned
@@ -42,7 +42,7 @@ class Sample:
         Whether the delivery gives each plot its predictors.
     kept
         Whether the user vouches for each plot.
-    parts
+    pieces
         The plots cut by the stands, where cells are cut into pieces.
     set_aside
         Why each plot cannot be right, once the plots are screened; empty for those that can.
@@ -52,7 +52,7 @@ class Sample:
     table: pd.DataFrame
     covered: Bools
     kept: Bools
-    parts: PlotShares | None = None
+    pieces: PlotPieces | None = None
     set_aside: np.ndarray | None = None
 
     @classmethod

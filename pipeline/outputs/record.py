@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from standwise.common.notes import Note
-from standwise.estimation.models.folds import plain
+from standwise.estimation.models.folds import jsonable
 from standwise.estimation.problem import REGION
 from standwise.estimation.result import Estimates
 
@@ -105,5 +105,5 @@ def _method(result: Estimates) -> dict[str, Any]:
         "formula": fit.formula,
         "n": fit.n,
         "choices": dict(fit.choices),
-        **{key: {k: plain(float(v)) for k, v in part.items()} for key, part in numbers.items()},
+        **{key: {k: jsonable(float(v)) for k, v in part.items()} for key, part in numbers.items()},
     }

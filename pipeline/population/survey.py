@@ -31,7 +31,7 @@ from ..inputs.trees import FieldData
 from ..project.segments import SegmentSection
 from ..project.settings import Project
 from ..resources import Resources
-from .plot_parts import plot_parts
+from .plot_pieces import plot_pieces
 
 SIMILAR_AREA = 0.25
 """Plots and cells whose areas differ by a larger share get a warning."""
@@ -148,7 +148,7 @@ def take_survey(
     measured, end = measurement.supports, len(own) + len(further)
     sample = Sample.of(inputs, plan.field, measured.iloc[: len(own)], metric_names(measurement))
     covariates, table = fit_on_plots(plan.covariates, inputs, sample.table, plan.covariates.names)
-    shares = plot_parts(inputs, measurement, covariates, table) if cut and own else None
+    pieces = plot_pieces(inputs, measurement, covariates, table) if cut and own else None
     first_table = None
     if first is not None:
         points = measured.iloc[len(own) : end].reset_index(drop=True)
@@ -159,7 +159,7 @@ def take_survey(
     return Survey(
         inputs=inputs,
         measurement=measurement,
-        sample=replace(sample, table=table, parts=shares),
+        sample=replace(sample, table=table, pieces=pieces),
         covariates=covariates,
         field=plan.field,
         breakdowns=plan.breakdowns,

@@ -141,7 +141,7 @@ def drawn(survey, kept, cluster, variant):
         project = project.model_copy(update={"attributes": fixed})
     elif variant != "pieces":
         grid = project.grid.model_copy(update={"weighting": variant})
-        project, sample = project.model_copy(update={"grid": grid}), replace(sample, parts=None)
+        project, sample = project.model_copy(update={"grid": grid}), replace(sample, pieces=None)
     if variant not in ("pieces", FIXED_PRIOR):
         project = project.model_copy(
             update={"attributes": {"volume": project.attributes["volume"]}}

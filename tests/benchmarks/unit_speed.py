@@ -19,7 +19,7 @@ import psutil
 from standwise.estimation.api import estimate, solve
 from standwise.estimation.intake import Columns, make_problem
 from standwise.estimation.methods import Options
-from standwise.estimation.problem import PlotShares
+from standwise.estimation.problem import PlotPieces
 from standwise.estimation.unit.canopy import learn_from_table
 
 FORMULA = "volume ~ height + I(height**2) + cover"
@@ -65,7 +65,7 @@ def shared_plots(sampled):
     volume = (share * stock).to_numpy().reshape(-1, 3).sum(axis=1) + rng.normal(0, 50, 5000)
     sample = cells.iloc[at].assign(volume=volume + np.repeat(rng.normal(0, 25, 1250), 4))
     sample["cluster"] = np.arange(5000) // 4
-    shares = PlotShares(np.arange(15_000) // 3, parts["stand"].to_numpy(), share, parts)
+    shares = PlotPieces(np.arange(15_000) // 3, parts["stand"].to_numpy(), share, parts)
     columns = Columns(
         "stand", cluster="cluster", coords=("x", "y"), group_by=["district"], region=True
     )

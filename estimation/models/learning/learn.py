@@ -14,7 +14,7 @@ from standwise.common.wording import counted, listing
 
 from ...arrays import Floats, Ints, factorize, numeric, sum_by
 from ...errors import EstimationError
-from ...problem import PlotShares
+from ...problem import PlotPieces
 from ..folds import Accuracy, linked_folds, require_enough
 from .bare_ground import BareGround
 from .blend import Blend
@@ -37,7 +37,7 @@ def learn_blend(
     *,
     cluster: ArrayLike | None = None,
     stand: ArrayLike | None = None,
-    pieces: PlotShares | None = None,
+    pieces: PlotPieces | None = None,
     weights: ArrayLike | None = None,
     kind: Literal["density", "mean"] = "density",
     nonnegative: bool = True,

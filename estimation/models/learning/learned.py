@@ -14,7 +14,7 @@ from standwise.common.notes import Note
 from ...arrays import Floats
 from ...formulas.expression import quoted
 from ..extrapolation import PredictorRange
-from ..folds import Accuracy, plain
+from ..folds import Accuracy, jsonable
 from .blend import Blend, predict_by
 from .boundary import Boundary
 from .features import read_features
@@ -215,7 +215,7 @@ class Learned:
             "curves": self.curves,
             "notes": [note.message for note in self.notes],
         }
-        return dict(plain(record))
+        return dict(jsonable(record))
 
     @cached_property
     def _spans(self) -> dict[str, slice]:

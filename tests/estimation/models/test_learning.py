@@ -8,7 +8,7 @@ import pytest
 
 from standwise.estimation.errors import EstimationError
 from standwise.estimation.models import learn_blend
-from standwise.estimation.problem import PlotShares
+from standwise.estimation.problem import PlotPieces
 
 METRICS = ["mean_z", "p_50", "p_95", "stddev_z", "cover"]
 
@@ -188,7 +188,7 @@ def test_gaps_are_filled_only_where_other_metrics_can_stand_in():
 def test_a_plot_in_two_stands_is_the_sum_of_its_parts():
     rows = forest(15, 200, lowest=0)
     share = np.random.default_rng(0).uniform(0.2, 0.8, 100)
-    parts = PlotShares(np.tile(np.arange(100), 2), np.full(200, -1), np.r_[share, 1 - share], rows)
+    parts = PlotPieces(np.tile(np.arange(100), 2), np.full(200, -1), np.r_[share, 1 - share], rows)
     plots = (rows["volume"] * parts.share).groupby(parts.plot).sum().to_frame("volume")
     learned, new = learn_blend(plots, "volume", METRICS, pieces=parts), forest(16, 500, lowest=0)
     summed = np.bincount(parts.plot, parts.share * learned.piece_predictions)

@@ -13,7 +13,7 @@ from standwise.estimation.budget import AreaErrors
 from standwise.estimation.formulas.formula import parse_formula
 from standwise.estimation.intake import Columns, make_problem
 from standwise.estimation.methods import Options
-from standwise.estimation.problem import Level, PlotShares
+from standwise.estimation.problem import Level, PlotPieces
 from standwise.estimation.unit import directions
 from standwise.estimation.unit.model import FittedModel
 from standwise.estimation.unit.nested import Plots
@@ -35,7 +35,7 @@ def halves(plots):
     """Every plot reaches into the next stand, so that all stands form one chain."""
     n, stand = len(plots), plots["stand"].to_numpy(int)
     share = np.random.default_rng(0).uniform(0.5, 1, n)
-    return PlotShares(np.tile(np.arange(n), 2), np.r_[stand, stand + 1], np.r_[share, 1 - share])
+    return PlotPieces(np.tile(np.arange(n), 2), np.r_[stand, stand + 1], np.r_[share, 1 - share])
 
 
 def test_eblup_on_shared_plots_equals_dense_reml():

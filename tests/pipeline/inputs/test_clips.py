@@ -77,7 +77,7 @@ def test_plots_off_the_delivery_are_measured_in_their_clips(project, delivery, c
     path = project(delivery, clips)
     survey = surveyed(path)
     np.testing.assert_allclose(survey.sample.table["max_z"], TOPS, atol=1e-3)
-    np.testing.assert_allclose(survey.sample.parts.data["max_z"], TOPS, atol=1e-3)
+    np.testing.assert_allclose(survey.sample.pieces.data["max_z"], TOPS, atol=1e-3)
     assert note(survey.notes, "plots-from-clips").count == 9
     assert not {"little-overlap", "uncovered-plots", "plots-outside-stands"} & {
         n.code for n in survey.notes if n.warning

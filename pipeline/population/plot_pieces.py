@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from standwise.estimation.problem import PlotShares
+from standwise.estimation.problem import PlotPieces
 from standwise.metrics import Measurement
 
 from ..inputs.bands import metric_names
@@ -13,21 +13,21 @@ from ..inputs.load import Inputs
 from ..readers.vectors import repair
 
 
-def plot_parts(
+def plot_pieces(
     inputs: Inputs, measurement: Measurement, layers: Covariates, table: pd.DataFrame
-) -> PlotShares:
-    """The parts of the located plots, which are the first supports of `measurement`.
+) -> PlotPieces:
+    """The pieces of the located plots, which are the first supports of `measurement`.
 
-    A predictor that a part lacks is taken from `table`, which has a row for each plot. So is a
+    A predictor that a piece lacks is taken from `table`, which has a row for each plot. So is a
     calibrated layer, whose value there is out-of-bag.
     """
     located = np.flatnonzero(inputs.plots.located)
-    parts = measurement.support_parts().query(f"support < {len(located)}").reset_index(drop=True)
-    support, stand = parts["support"].to_numpy(), parts["stand"].to_numpy()
+    pieces = measurement.support_parts().query(f"support < {len(located)}").reset_index(drop=True)
+    support, stand = pieces["support"].to_numpy(), pieces["stand"].to_numpy()
     metrics = list(metric_names(measurement))
     own = table.iloc[located[support]].reset_index(drop=True)
-    data = parts[metrics].fillna(own[metrics]).join(own[list(layers.names)].astype(object))
-    cut = (parts["share"].to_numpy() < 1) & (stand >= 0)
+    data = pieces[metrics].fillna(own[metrics]).join(own[list(layers.names)].astype(object))
+    cut = (pieces["share"].to_numpy() < 1) & (stand >= 0)
     if cut.any() and (mapped := [name for name in layers.names if name not in layers.calibrated]):
         supports = inputs.plots.supports
         ground = [supports[row].geometry for row in support[cut]]
@@ -36,4 +36,4 @@ def plot_parts(
     kinds = {
         name: "float64" if own[name].dtype.kind == "f" else "category" for name in layers.names
     }
-    return PlotShares(located[support], stand, parts["share"].to_numpy(), data.astype(kinds))
+    return PlotPieces(located[support], stand, pieces["share"].to_numpy(), data.astype(kinds))
