@@ -38,7 +38,9 @@ def test_wrong_plots_leave_the_models_and_stay_in_the_design_based_methods(tmp_p
 
     without = run(tmp_path / "without", keys="exclude = [4, 6, 7]").estimates
     modelled = results.estimates["method"] != "direct"
-    pd.testing.assert_frame_equal(results.estimates[modelled], without[modelled])
+    # These two compare with the direct estimate, which keeps the wrong plots.
+    own = without.columns.drop(["gain", "relative_efficiency"])
+    pd.testing.assert_frame_equal(results.estimates.loc[modelled, own], without.loc[modelled, own])
     assert results.estimates["n"].iloc[-1] == 35
 
 
