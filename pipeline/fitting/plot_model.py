@@ -11,7 +11,6 @@ from standwise.common.notes import Note
 from standwise.common.wording import counted, listing
 from standwise.estimation.arrays import Bools, Floats
 from standwise.estimation.errors import EstimationError
-from standwise.estimation.field.plausibility import IMPLAUSIBLE
 from standwise.estimation.formulas.expression import quoted
 from standwise.estimation.formulas.formula import Formula, parse_formula
 from standwise.estimation.methods import AREA_LEVEL, DESIGN_BASED, UNIT_LEVEL, Options
@@ -32,6 +31,7 @@ from ..project.attributes import AttributeSettings
 from ..readers.tables import find_column
 from .means import CLUSTER, STRATUM, Mean, choose_mean, scale_columns
 from .requirements import admit_plots
+from .suspects import with_doubtful_trees
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,9 +215,7 @@ def _judged(survey: Survey, model: PlotModel) -> PlotModel:
     )
     notes = [*model.notes, *(Note("diagnostics", f"{name}: {note}") for note in diagnostics.notes)]
     # Trees in a wrong unit make their plot an outlier for that reason alone.
-    doubted = sample.index.isin(
-        [p for n in survey.notes if n.code == IMPLAUSIBLE for p in n.subjects]
-    )
+    doubted = sample.index.isin(with_doubtful_trees(survey))
     # Whether a plot was felled is for the screening to say, which also sees the other attributes.
     flags = diagnostics.plots["flag"].str.replace(LOOKS_CUT, "", regex=False).str.strip()
     flags = flags.mask(doubted, "Its trees are in doubt; see the warnings.")

@@ -81,6 +81,11 @@ def advised(survey: Survey, notes: Iterable[Note]) -> list[Note]:
     ]
 
 
+def with_doubtful_trees(survey: Survey) -> list[str]:
+    """The ids of the plots with a tree that the checks of the tree list call implausible."""
+    return [plot for note in survey.notes if note.code == IMPLAUSIBLE for plot in note.subjects]
+
+
 def _metrics(survey: Survey) -> pd.DataFrame:
     return survey.sample.table[[c for c in survey.candidates if c not in survey.covariates.names]]
 
@@ -95,8 +100,8 @@ def _giants(survey: Survey) -> Bools:
     most = (area.max() > area.sum() / 2).reindex(range(len(plots)), fill_value=False)
     thickest = trees["dbh"].groupby(trees["plot"]).max().reindex(range(len(plots)))
     top = survey.sample.table.get("max_z", pd.Series(np.nan, thickest.index))
-    doubted = [plot for note in survey.notes if note.code == IMPLAUSIBLE for plot in note.subjects]
-    return np.asarray(most & ~(thickest > _STOUTEST * top) & ~plots.ids.isin(doubted))
+    doubted = plots.ids.isin(with_doubtful_trees(survey))
+    return np.asarray(most & ~(thickest > _STOUTEST * top) & ~doubted)
 
 
 def _notes(survey: Survey, wrong: dict[int, str], doubted: dict[int, str]) -> list[Note]:
